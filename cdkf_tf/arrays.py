@@ -1,0 +1,181 @@
+"""Turn what users pass into checked float64 arrays. Every function returns a copy."""
+
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+_COVARIANCE_TOLERANCE = 1e-10
+_DEFAULT_LIMIT_GB = 8.0
+
+
+def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
+    """Convert a list, array, tensor or pandas object to finite float64, or with NaN if `nan_ok`."""
+    if value is None:
+        raise TypeError(f"{name} is None, but must hold numbers")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
+    require_memory(8 * array.size, f"{name}, of shape {array.shape},")
+    if array.dtype == object:
+        array = np.array([_entry(entry, name) for entry in array.flat]).reshape(array.shape)
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} holds dates or durations: Record.from_frame converts those")
+    if array.dtype.kind in "cSUT" or not np.can_cast(array.dtype, np.longdouble):
+        example = f", such as {array.flat[0].item()!r}" if array.size else ""
+        raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}{example}")
+    array = array.astype(np.float64)
+    if np.ma.isMaskedArray(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    bad = np.isinf(array) if nan_ok else ~np.isfinite(array)
+    if bad.any():
+        where = np.argwhere(bad)[0].tolist()
+        what = "NaN" if np.isnan(array[tuple(where)]) else "infinite"
+        advice = "mark a missing value with NaN" if nan_ok else "every value must be finite"
+        raise ValueError(f"{name}{where or ''} is {what}: {advice}")
+    return array
+
+
+def _entry(entry: Any, name: str) -> float:
+    """Convert one entry of an object array, where None and pandas's NA stand for NaN."""
+    if entry is None or type(entry).__name__ == "NAType":
+        return np.nan
+    if not isinstance(entry, str | bytes | complex):
+        try:
+            return float(entry)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{name} must hold real numbers, but holds {entry!r}")
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """Convert to one finite float."""
+    array = as_real(value, name)
+    if array.size != 1:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}")
+    if positive and array.item() <= 0:
+        raise ValueError(f"{name} is {array.item():g}, but must be positive")
+    return array.item()
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Convert to a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, but is {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} is {value}, but must be at least {least}")
+    return int(value)
+
+
+def as_level(level: Any) -> float:
+    """Convert to a probability strictly between 0 and 1."""
+    value = as_number(level, "level")
+    if not 0 < value < 1:
+        raise ValueError(f"level is {value:g}, but must lie between 0 and 1, such as 0.95")
+    return value
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}")
+    return value
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """Return NumPy's random generator for `seed`."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"seed is {seed!r}, but must be None, a whole number from 0 up, or a NumPy generator"
+        ) from None
+
+
+def as_times(value: Any, name: str = "t") -> Array:
+    """Convert to a flat array of times that never decrease."""
+    t = np.atleast_1d(as_real(value, name))
+    if t.size == 0:
+        raise ValueError(f"{name} is empty, but needs at least one time")
+    if t.size != max(t.shape):
+        raise ValueError(f"{name} has shape {t.shape}, but must be a flat list of times")
+    t = t.ravel()
+    if (falls := np.flatnonzero(t[1:] < t[:-1])).size:
+        k = falls[0]
+        raise ValueError(
+            f"{name} decreases from {name}[{k}] = {t[k]:.15g} to {name}[{k + 1}] = "
+            f"{t[k + 1]:.15g}: sort the samples by time"
+        )
+    return t
+
+
+def as_signals(value: Any, name: str, samples: int, *, nan_ok: bool = False) -> Array:
+    """Convert to signals × samples. A flat array is one signal."""
+    array = as_real(value, name, nan_ok=nan_ok)
+    signals = np.atleast_2d(array)
+    if signals.ndim != 2 or signals.shape[1] != samples:
+        transposed = array.ndim == 2 and array.shape[0] == samples
+        advice = f"so pass {name}.T" if transposed else f"so it needs {samples} columns"
+        raise ValueError(
+            f"{name} has shape {array.shape} but t has {samples} samples: "
+            f"signals go in rows, {advice}"
+        )
+    return signals
+
+
+def as_covariance(value: Any, name: str, size: int) -> Array:
+    """Convert to a valid size×size covariance. A scalar is that multiple of the identity."""
+    array = as_real(value, name)
+    if array.size == 1:
+        array = array.item() * np.eye(size)
+    if array.shape != (size, size):
+        raise ValueError(f"{name} has shape {array.shape}, but must be {size}×{size} or a scalar")
+    if fault := covariance_fault(array):
+        raise ValueError(f"{name} {fault}")
+    return array
+
+
+def covariance_fault(matrix: Array) -> str | None:
+    """Say what keeps a finite, square matrix from being a covariance, whatever its units."""
+    variances = matrix.diagonal()
+    if variances.min() < 0:
+        return f"is not positive semidefinite: it has the negative variance {variances.min():g}"
+    if np.count_nonzero(matrix) == np.count_nonzero(variances):
+        return None
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    skewed = np.abs(matrix - matrix.T) > _COVARIANCE_TOLERANCE * scale
+    if skewed.any():
+        i, j = np.argwhere(skewed)[0]
+        return f"is not symmetric: [{i}, {j}] is {matrix[i, j]:g}, [{j}, {i}] is {matrix[j, i]:g}"
+    if (np.abs(matrix) > (1 + _COVARIANCE_TOLERANCE) * scale).any():
+        return "is not positive semidefinite: it implies a correlation beyond ±1"
+    lowest = np.linalg.eigvalsh(matrix / np.where(scale > 0, scale, 1))[0]
+    if lowest < -_COVARIANCE_TOLERANCE:
+        return f"is not positive semidefinite: its correlations have the eigenvalue {lowest:.3g}"
+    return None
+
+
+def require_memory(size: float, what: str) -> None:
+    """Refuse work that needs `size` bytes, if that is past the limit."""
+    setting = os.environ.get("CDKF_TF_MAX_GB", _DEFAULT_LIMIT_GB)
+    try:
+        limit = float(setting)
+    except ValueError:
+        raise ValueError(f"CDKF_TF_MAX_GB is {setting!r}, but must be a number") from None
+    if size > limit * 1e9:
+        raise ValueError(
+            f"{what} would need about {size / 1e9:.3g} GB of memory, past the limit of "
+            f"{limit:g} GB: set the environment variable CDKF_TF_MAX_GB to raise it"
+        )
+
+
+def frozen(array: Array) -> Array:
+    """Make an array of ours read-only, and return it."""
+    array.setflags(write=False)
+    return array

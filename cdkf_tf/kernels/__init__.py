@@ -1,0 +1,1 @@
+"""Pure TensorFlow. Kernels trust their arguments: all checking is done above them."""

@@ -1,0 +1,106 @@
+"""The one loop that every kernel runs, with a gradient that suits XLA.
+
+TensorFlow's own gradient of a loop keeps every intermediate value, and under XLA it needs the
+number of turns at compile time. This one keeps only the state. Going backwards, it repeats each
+step under a `tf.GradientTape`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from cdkf_tf.kernels.compilation import pullback, with_gradient
+
+_each = tf.nest.map_structure
+
+
+class Step(NamedTuple):
+    """What one step yields, and what the whole loop does. Each field is a tensor or a tuple."""
+
+    state: Any
+    """Passed to the next step."""
+    total: Any = ()
+    """Summed over the steps."""
+    emit: Any = ()
+    """Stacked over the steps, with zeros past the last."""
+    peak: Any = ()
+    """The largest over the steps, and at least zero. It has no gradient."""
+
+
+def scan(
+    step: Callable[[Any, Any, Any, Any], Step],
+    state: Any,
+    count: tf.Tensor | int,
+    *,
+    shared: Any = (),
+    rows: Any = (),
+    index: tf.Tensor | None = None,
+    data: Any = (),
+    reverse: bool = False,
+) -> Step:
+    """Run `step(state, shared, rows[index[k]], data[k])` for k below `count`.
+
+    The arrays may be longer than `count`, which is not compiled in. Without `index`, step k gets
+    `rows[k]`. Gradients reach `state`, `shared` and `rows`, but not `data` nor any tensor that
+    `step` captures.
+    """
+    length = tf.nest.flatten((() if index is None else index, data, rows))[0].shape[0]
+
+    def locate(turn: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        k = count - 1 - turn if reverse else turn
+        return k, (k if index is None else index[k])
+
+    def run(inputs: tuple[Any, Any, Any]) -> tuple[Step, Callable[[Step], Any]]:
+        state, shared, rows = inputs
+        shapes = step(state, shared, _read(rows, 0), _read(data, 0))
+
+        def forward(turn: tf.Tensor, so_far: Step, history: Any) -> tuple[tf.Tensor, Step, Any]:
+            k, row = locate(turn)
+            new = step(so_far.state, shared, _read(rows, row), _read(data, k))
+            after = Step(
+                new.state,
+                _each(tf.add, so_far.total, new.total),
+                _write(so_far.emit, k, new.emit),
+                _each(tf.maximum, so_far.peak, new.peak),
+            )
+            return turn + 1, after, _write(history, k, so_far.state)
+
+        start = Step(state, _zeros(shapes.total), _empty(shapes.emit, length), _zeros(shapes.peak))
+        _, result, history = tf.while_loop(
+            lambda turn, *_: turn < count, forward, (0, start, _empty(state, length))
+        )
+
+        def gradient(cotangent: Step) -> Any:
+            def backward(turn: tf.Tensor, by_state: Any, by_shared: Any, by_rows: Any) -> Any:
+                k, row = locate(turn)
+                by_state, shared_part, row_part = pullback(
+                    lambda inputs: step(inputs[0], inputs[1], inputs[2], _read(data, k))[:3],
+                    (_read(history, k), shared, _read(rows, row)),
+                    (by_state, cotangent.total, _read(cotangent.emit, k)),
+                )
+                by_rows = _write(by_rows, row, _each(tf.add, _read(by_rows, row), row_part))
+                return turn - 1, by_state, _each(tf.add, by_shared, shared_part), by_rows
+
+            start = (count - 1, cotangent.state, _zeros(shared), _zeros(rows))
+            return tf.while_loop(lambda turn, *_: turn >= 0, backward, start)[1:]
+
+        return result, gradient
+
+    return with_gradient(run, (state, shared, rows))
+
+
+def _zeros(like: Any) -> Any:
+    return _each(tf.zeros_like, like)
+
+
+def _empty(like: Any, length: int) -> Any:
+    return _each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)
+
+
+def _read(arrays: Any, k: tf.Tensor | int) -> Any:
+    return _each(lambda array: tf.gather(array, k), arrays)
+
+
+def _write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
+    return _each(lambda a, v: tf.tensor_scatter_nd_update(a, [[k]], [v]), arrays, values)
