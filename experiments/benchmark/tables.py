@@ -1,0 +1,168 @@
+"""The tables of measurements, and the plot of time against N."""
+
+import math
+import os
+import platform
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib import pyplot
+
+from experiments.benchmark.cases import ALL, CASES, LENGTHS, OURS, PEERS
+from experiments.benchmark.results import Results, digits
+from experiments.benchmark.worker import Result
+from experiments.common import report, save
+
+Rows = list[list[str]]
+
+
+def report_measurements(results: Results) -> None:
+    """Print and write each table that the run has rows for."""
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    versions = {
+        tool: found["versions"] for (_, tool), found in results.items() if "versions" in found
+    }
+    failures = [[*key, found["failed"]] for key, found in results.items() if "failed" in found]
+    for name, title, header, rows in (
+        ("versions", f"Versions ({machine})", "tool|packages", [*map(list, versions.items())]),
+        (
+            "calls",
+            "One likelihood with its gradient",
+            "case|tool|median, ms|quartiles, ms|calls|first call, s|peak, MB|"
+            "value error|gradient error|setup",
+            _calls(results),
+        ),
+        (
+            "first",
+            "The first lik and dL, in seconds",
+            "N|TensorFlow and TFP imports|cdkf_tf import|first|second model|a little longer|"
+            "twice as long",
+            _first(results),
+        ),
+        (
+            "fits",
+            "Whole fits",
+            "N|tool|fresh process, s|of which imports, s|a further fit, s|evaluations|"
+            "ln L below the best",
+            _fits(results),
+        ),
+        ("break_even", "Break-even with statsmodels", "work|cdkf_tf wins", _break_even(results)),
+        (
+            "summary",
+            "Median milliseconds",
+            "|".join(["case", "n, m, N", *ALL, "speed-up"]),
+            _summary(results),
+        ),
+        ("failures", "Not measured", "case|tool|reason", failures),
+    ):
+        if rows:
+            report(f"benchmark_{name}", title, header.split("|"), rows)
+
+
+def plot_lengths(results: Results) -> None:
+    """Plot the median time against N, with a band between the quartiles."""
+    cases = [case for case in LENGTHS if any((case, tool) in results for tool in ALL)]
+    if len(cases) < 2:
+        return
+    lengths, shape = [CASES[case].shape.N for case in cases], CASES[cases[0]].shape
+    figure, axes = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
+    for index, tool in enumerate(ALL):
+        low, median, high = (
+            [1e3 * results.time(case, tool, q) for case in cases] for q in (0.25, 0.5, 0.75)
+        )
+        if not np.isnan(median).all():
+            axes.loglog(lengths, median, marker="os^D"[index], color=f"C{index}", label=tool)
+            axes.fill_between(lengths, low, high, color=f"C{index}", alpha=0.2, linewidth=0)
+    axes.set(
+        title=f"One likelihood with its gradient, n = {shape.n}, m = {shape.m}, regular grid",
+        xlabel="samples, N",
+        ylabel="milliseconds (median and quartiles)",
+    )
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save(figure, "benchmark_lengths")
+
+
+def _of_task(results: Results, task: str) -> Iterator[tuple[str, str, Result]]:
+    for (case, tool), found in results.items():
+        if CASES[case].task == task and "failed" not in found:
+            yield case, tool, found
+
+
+def _calls(results: Results) -> Rows:
+    return [
+        [
+            case,
+            tool,
+            digits(1e3 * results.time(case, tool)),
+            " to ".join(digits(1e3 * results.time(case, tool, q)) for q in (0.25, 0.75)),
+            str(len(found["times"])),
+            digits(found["first"]),
+            digits(found["memory"] / 1e6),
+            *(f"{error:.0e}" for error in found["errors"]),
+            found["setup"],
+        ]
+        for case, tool, found in _of_task(results, "calls")
+    ]
+
+
+def _summary(results: Results) -> Rows:
+    rows = []
+    for case in dict.fromkeys(case for case, _, _ in _of_task(results, "calls")):
+        shape = CASES[case].shape
+        length = f"{shape.records} × {shape.N}" if shape.records > 1 else shape.N
+        times = [
+            digits(1e3 * results.time(case, tool))
+            or ("failed" if (case, tool) in results else "not run")
+            for tool in (OURS, *PEERS)
+        ]
+        rows.append(
+            [case, f"{shape.n}, {shape.m}, {length}", *times, digits(results.speedup(case, OURS))]
+        )
+    return rows
+
+
+def _first(results: Results) -> Rows:
+    names = ("imports", "own import", "first", "second model", "a little longer", "twice as long")
+    return [
+        [str(CASES[case].shape.N), *(digits(found[name]) for name in names)]
+        for case, _, found in _of_task(results, "first")
+    ]
+
+
+def _fits(results: Results) -> Rows:
+    fits = list(_of_task(results, "fit"))
+    return [
+        [
+            str(CASES[case].shape.N),
+            tool,
+            *map(digits, (found["fresh"], found["imports"], results.time(case, tool))),
+            str(found["evaluations"]),
+            f"{max(f['loglik'] for c, _, f in fits if c == case) - found['loglik']:.0e}",
+        ]
+        for case, tool, found in fits
+    ]
+
+
+def _break_even(results: Results) -> Rows:
+    """How many fits in one process, or how long a single record, repay our slower start."""
+    rows, lags = [], []
+    for case, tool, ours in _of_task(results, "fit"):
+        lag = ours["fresh"] - results.figure(case, "statsmodels", "fresh")
+        if tool != OURS or math.isnan(lag):
+            continue
+        N, gain = CASES[case].shape.N, results.time(case, "statsmodels") - results.time(case, OURS)
+        fits = 1 if lag <= 0 else 1 + math.ceil(lag / gain) if gain > 0 else None
+        rows.append(
+            [f"fits of N = {N:,} in one process", f"from fit {fits:,}" if fits else "never"]
+        )
+        lags.append((N, lag))
+    if len(lags) > 1:
+        # The line through the two lengths that bracket the crossing, or through the longest two.
+        end = next((i for i in range(1, len(lags)) if lags[i][1] <= 0), len(lags) - 1)
+        (short, before), (long, after) = lags[end - 1 : end + 1]
+        if before > max(after, 0):
+            crossing = float(f"{short + (long - short) * before / (before - after):.2g}")
+            how = "interpolated" if after <= 0 else "extrapolated"
+            rows.append(["one fit in a fresh process", f"from N = {crossing:,.0f} ({how})"])
+    return rows

@@ -1,0 +1,5 @@
+"""One module a tool, with `prepare(problem, setup)`, which returns an `Objective`.
+
+`SETUPS` lists the setups to try, and `PACKAGES` the versions to report. A module imports only its
+own tool, NumPy and SciPy, because the tools' environments differ.
+"""
