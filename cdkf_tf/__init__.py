@@ -1,7 +1,40 @@
-"""Fit linear stochastic differential equations to sampled, noisy data."""
+"""Fit linear stochastic differential equations to sampled, noisy data.
+
+The names in `__all__`, and the modules of `cdkf_tf.applications`, are public. The rest may change.
+"""
 
 from cdkf_tf import runtime  # noqa: F401  (must come before TensorFlow is imported)
-from cdkf_tf.errors import CdkfWarning
+from cdkf_tf.errors import (
+    CdkfWarning,
+    DesignWarning,
+    FitWarning,
+    IdentifiabilityWarning,
+    ModelCheckWarning,
+    PrecisionWarning,
+    SolverError,
+    UndefinedLikelihoodError,
+)
+from cdkf_tf.estimation.fit import Fit
+from cdkf_tf.model import Model
+from cdkf_tf.parameters import Param
+from cdkf_tf.planning.design import design_input
+from cdkf_tf.planning.study import monte_carlo
+from cdkf_tf.record import Record
 
 __version__ = "0.1.0"
-__all__ = ["CdkfWarning"]
+__all__ = [
+    "CdkfWarning",
+    "DesignWarning",
+    "Fit",
+    "FitWarning",
+    "IdentifiabilityWarning",
+    "Model",
+    "ModelCheckWarning",
+    "Param",
+    "PrecisionWarning",
+    "Record",
+    "SolverError",
+    "UndefinedLikelihoodError",
+    "design_input",
+    "monte_carlo",
+]

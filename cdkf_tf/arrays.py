@@ -12,6 +12,8 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 _COVARIANCE_TOLERANCE = 1e-10
 _DEFAULT_LIMIT_GB = 8.0
+# A value is copied several times on its way to a kernel.
+_BYTES_PER_VALUE = 128
 
 
 def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
@@ -22,7 +24,7 @@ def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
-    require_memory(8 * array.size, f"{name}, of shape {array.shape},")
+    require_memory(_BYTES_PER_VALUE * array.size, f"{name}, of shape {array.shape},")
     if array.dtype == object:
         array = np.array([_entry(entry, name) for entry in array.flat]).reshape(array.shape)
     if array.dtype.kind in "mM":

@@ -29,6 +29,10 @@ class IdentifiabilityWarning(FitWarning):
     """The experiment does not determine some parameters."""
 
 
+class DesignWarning(CdkfWarning):
+    """No input can tell more about some parameters."""
+
+
 class PrecisionWarning(CdkfWarning):
     """Rounding may have spoilt a result."""
 

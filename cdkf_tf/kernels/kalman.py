@@ -51,7 +51,15 @@ def update(
     inverse_B, pivots = invert(B)
     inverse_B *= both
     K = product(transpose(HP), inverse_B)
-    chi = 0.5 * tf.reduce_sum(observed * LOG_2PI + e * product(inverse_B, e) + tf.math.log(pivots))
     # Joseph's form, multiplied out: an error in K reaches P only in second order.
     P = symmetric(P - product(K, 2 * HP - product(B, transpose(K))))
-    return Update(x + product(K, e), P, K, inverse_B, pivots, chi)
+    return Update(
+        x + product(K, e), P, K, inverse_B, pivots, surprise(e, inverse_B, pivots, observed)
+    )
+
+
+def surprise(
+    e: tf.Tensor, inverse_B: tf.Tensor, pivots: tf.Tensor, observed: tf.Tensor
+) -> tf.Tensor:
+    """One sample's term of chi: (m ln 2π + eᵀ B⁻¹ e + ln det B) / 2."""
+    return 0.5 * tf.reduce_sum(observed * LOG_2PI + e * product(inverse_B, e) + tf.math.log(pivots))

@@ -54,3 +54,25 @@ def invert(B: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     residual = tf.concat([-weights, np.ones((1, 1))], 0)
     inverse = tf.pad(inverse, [[0, 1], [0, 1]]) + residual * transpose(residual) / pivot
     return inverse, tf.concat([pivots, pivot], 0)
+
+
+def row_basis(M: tf.Tensor) -> tf.Tensor:
+    """Orthonormal columns Θ, one per row of the wide matrix M, such that M Θ Θᵀ = M.
+
+    M Θ is a square factor of M Mᵀ. Holding Θ constant leaves the derivative of that product exact,
+    whatever the rank of M, so Θ has no gradient.
+    """
+    rows, columns = M.shape
+    position = np.arange(columns)[None]
+
+    def reflect(k: tf.Tensor, M: tf.Tensor, Theta: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        # Householder's reflection of row k onto its k-th entry.
+        at = tf.cast(k, tf.int64)
+        v = tf.where(position >= at, tf.gather(M, k)[None], np.float64(0))
+        v = tf.math.divide_no_nan(v, tf.reduce_max(tf.abs(v)))
+        v += tf.where(position == at, tf.where(v < 0, -tf.norm(v), tf.norm(v)), np.float64(0))
+        w = transpose(tf.math.divide_no_nan(2 * v, tf.reduce_sum(v * v)))
+        return k + 1, M - product(M, w, v), Theta - product(Theta, w, v)
+
+    start = (0, tf.stop_gradient(M), tf.eye(columns, dtype=tf.float64))
+    return tf.while_loop(lambda k, *_: k < rows, reflect, start)[2][:, :rows]

@@ -23,7 +23,7 @@ class Step(NamedTuple):
     total: Any = ()
     """Summed over the steps."""
     emit: Any = ()
-    """Stacked over the steps, with zeros past the last."""
+    """Stacked over the steps, with zeros where none ran."""
     peak: Any = ()
     """The largest over the steps, and at least zero. It has no gradient."""
 
@@ -37,9 +37,10 @@ def scan(
     rows: Any = (),
     index: tf.Tensor | None = None,
     data: Any = (),
+    first: tf.Tensor | int = 0,
     reverse: bool = False,
 ) -> Step:
-    """Run `step(state, shared, rows[index[k]], data[k])` for k below `count`.
+    """Run `step(state, shared, rows[index[k]], data[k])` for `count` values of k from `first`.
 
     The arrays may be longer than `count`, which is not compiled in. Without `index`, step k gets
     `rows[k]`. Gradients reach `state`, `shared` and `rows`, but not `data` nor any tensor that
@@ -48,7 +49,7 @@ def scan(
     length = tf.nest.flatten((() if index is None else index, data, rows))[0].shape[0]
 
     def locate(turn: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        k = count - 1 - turn if reverse else turn
+        k = first + (count - 1 - turn if reverse else turn)
         return k, (k if index is None else index[k])
 
     def run(inputs: tuple[Any, Any, Any]) -> tuple[Step, Callable[[Step], Any]]:

@@ -1,0 +1,1 @@
+"""Fitting, and what can be said about a fit."""

@@ -1,0 +1,140 @@
+"""The two ways to fit: `fit`, which looks after everything, and the thesis's `mle_fit`."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult
+
+from cdkf_tf import tasks
+from cdkf_tf.arrays import Array
+from cdkf_tf.discretisation import Discretisation
+from cdkf_tf.errors import FitWarning, IdentifiabilityWarning, warn
+from cdkf_tf.estimation import information, optimiser
+from cdkf_tf.estimation.fit import Estimate, Fit
+from cdkf_tf.estimation.objective import Objective
+from cdkf_tf.estimation.optimum import Point
+from cdkf_tf.record import Record, batch_of
+
+# SciPy's own tolerances, which `mle_fit` leaves to its caller, stop about this far from the top.
+_LOOSE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Search:
+    """A fit from one start, which can be sent to a worker."""
+
+    model: Discretisation
+    records: tuple[Record, ...]
+    values: Array
+
+    def objective(self) -> Objective:
+        """The criterion of these records."""
+        return Objective.declared(self.model, batch_of(self.records), self.values)
+
+    def __call__(self, x: Array, objective: Objective | None = None) -> Estimate:
+        result, point = optimiser.search(objective or self.objective(), x)
+        fault = point.fault(optimiser.TOLERANCE)
+        covariance = np.full_like(point.hessian, np.nan) if fault else point.covariance()
+        return Estimate(result, covariance, fault, _notes(point, fault))
+
+
+def fit(
+    search: Search,
+    starts: int,
+    random: np.random.Generator,
+    executor: Executor | None,
+    progress: bool | None,
+) -> Fit:
+    """Search from each start, keep the best, and warn of what is wrong with it."""
+    objective = search.objective()
+    if starts == 1:
+        with tasks.progress_bar(progress, "fit", None, " evaluations") as bar:
+            estimates = [search(objective.start, replace(objective, tick=bar.update))]
+    else:
+        points = [objective.start, *(_scatter(objective, random) for _ in range(starts - 1))]
+        bar = tasks.progress_bar(progress, "fit", starts, "start")
+        estimates = tasks.run_all(search, points, executor, bar)
+    ended = [estimate for estimate in estimates if isinstance(estimate, Estimate)]
+    if not ended:
+        raise RuntimeError(f"every start failed, the first with: {estimates[0]!r}") from estimates[
+            0
+        ]
+    # Among equals, a checked optimum comes first.
+    best = min(ended, key=lambda e: e.optimizer.fun + 100 * optimiser.TOLERANCE * bool(e.fault))
+    objective.verify(best.optimizer.x)
+    for category, note in best.notes:
+        warn(note, category)
+    logliks = [-e.optimizer.fun if isinstance(e, Estimate) else np.nan for e in estimates]
+    return Fit(search.model, search.records, search.values, best, logliks)
+
+
+def _scatter(objective: Objective, random: np.random.Generator) -> Array:
+    """A random start where the likelihood is defined, if a few draws find one.
+
+    It lies within a factor of ten of the given start, or anywhere between two finite bounds.
+    """
+    x0, lower, upper = objective.start, objective.lower, objective.upper
+    coordinates = optimiser.Coordinates.around(x0, lower, upper, np.ones(x0.size))
+    z0, z_lower, z_upper = map(coordinates.to_z, (x0, lower, upper))
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    low = np.where(boxed, z_lower, np.maximum(z0 - np.log(10), z_lower))
+    high = np.where(boxed, z_upper, np.minimum(z0 + np.log(10), z_upper))
+    for _ in range(20):
+        x = np.clip(coordinates.to_x(random.uniform(low, high)), lower, upper)
+        if objective.attempt(x):
+            break
+    return x
+
+
+def _notes(point: Point, fault: str | None) -> list[tuple[type[FitWarning], str]]:
+    """What the user must be told about an end point."""
+    if fault:
+        return [(FitWarning, f"The fit did not converge: {fault}. Try other starts, or bounds.")]
+    notes: list[tuple[type[FitWarning], str]] = []
+    names = np.array(point.objective.parameters.free_names, object)
+    if (stuck := point.on_bound & (point.objective.lower < point.objective.upper)).any():
+        text = (
+            f"On a bound: {', '.join(names[stuck])}. There is no standard error for that, and the "
+            "others' take it as fixed."
+        )
+        notes.append((FitWarning, text))
+    if point.identifiability is not None and not point.identifiability.ok:
+        notes.append((IdentifiabilityWarning, information.verdict(point.identifiability)))
+    if np.isnan(point.covariance().diagonal()[~point.on_bound]).any():
+        text = "The likelihood is too flat here for its Hessian to give standard errors."
+        notes.append((IdentifiabilityWarning, text))
+    return notes
+
+
+def mle_fit(objective: Objective, method: Any, options: dict[str, Any] | None) -> OptimizeResult:
+    """SciPy's result, with `success` put to the test."""
+    result, point = optimiser.minimise_as_asked(objective, method, options)
+    fault = point.fault(_LOOSE_TOLERANCE if result.success else optimiser.TOLERANCE)
+    if fault or not result.success:
+        result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
+    result.success = not fault
+    objective.verify(point.x)
+    for category, note in _notes(point, fault):
+        warn(note, category)
+    return result
+
+
+def with_bounds(objective: Objective, bounds: Any) -> Objective:
+    """Replace the declared bounds by SciPy-style ones, if any are given."""
+    if bounds is None:
+        return objective
+    count = objective.start.size
+    try:
+        if isinstance(bounds, Bounds):
+            pairs = np.broadcast_to(np.column_stack([bounds.lb, bounds.ub]), (count, 2))
+        else:
+            pairs = np.array([tuple(pair) for pair in bounds], float)
+        lower, upper = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).reshape(count, 2).T
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds is {bounds!r}, but needs one (lower, upper) pair for each of the {count} "
+            "free parameters, with None for no bound"
+        ) from None
+    return replace(objective, lower=lower, upper=upper)

@@ -1,0 +1,154 @@
+"""Confidence intervals: from the Hessian, and from the profile likelihood."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from cdkf_tf import tasks
+from cdkf_tf.arrays import Array, as_real
+from cdkf_tf.errors import FitWarning, UndefinedLikelihoodError, warn
+from cdkf_tf.estimation import optimiser
+from cdkf_tf.estimation.objective import Objective
+from cdkf_tf.plotting import axes_for, literal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def wald(x: Array, cov: Array, lower: Array, upper: Array, level: float) -> Array:
+    """Intervals, s×2, that are symmetric on a scale which sends the bounds to infinity."""
+    reaches = stats.norm.ppf((1 + level) / 2) * np.sqrt(cov.diagonal())[:, None] * [-1, 1]
+    ends = []
+    for value, reach, low, high in zip(x, reaches, lower, upper, strict=True):
+        below, above = value - low, high - value
+        with np.errstate(over="ignore"):
+            if not np.isfinite(reach).all():
+                ends.append([low, high])
+            elif np.isfinite([low, high]).all():
+                logit = np.log(below / above) + reach * (1 / below + 1 / above)
+                ends.append(low + (high - low) * special.expit(logit))
+            elif np.isfinite(low):
+                ends.append(value + below * np.expm1(reach / below))
+            elif np.isfinite(high):
+                ends.append(value - above * np.expm1(-reach / above))
+            else:
+                ends.append(value + reach)
+    return np.clip(ends, lower[:, None], upper[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The profile likelihood of one parameter.
+
+    Attributes
+    ----------
+    name : str
+    values, loglik : arrays
+        The best ln L with the parameter held at each value, or -inf where there is none.
+    interval : (float, float)
+        Where ln L is above `threshold`. An end that is never reached is the parameter's bound.
+    threshold : float
+    """
+
+    name: str
+    values: Array
+    loglik: Array
+    interval: tuple[float, float]
+    threshold: float
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return f"<Profile of {self.name!r} at {self.values.size} values: {low:.6g} to {high:.6g}>"
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """Draw the profile with its threshold and interval, on one axes."""
+        figure, (ax,) = axes_for(axes, 1)
+        ax.plot(self.values, self.loglik, ".-", label="profile")
+        ax.axhline(self.threshold, color="gray", linestyle="--", label="threshold")
+        shown = np.clip(self.interval, self.values.min(), self.values.max())
+        ax.axvspan(*shown, alpha=0.15, label="interval")
+        ax.set(xlabel=literal(self.name), ylabel="ln L")
+        ax.legend()
+        return figure
+
+
+class _Profiler:
+    """Maximises over the other parameters, each time from the nearest point already found."""
+
+    def __init__(self, objective: Objective, x: Array, i: int) -> None:
+        self._objective, self._i = objective, i
+        self.found: dict[float, tuple[float, Array | None]] = {x[i]: (-objective(x)[0], x)}
+
+    def __call__(self, value: float) -> float:
+        if value not in self.found:
+            known = [x for _, x in self.found.values() if x is not None]
+            x = min(known, key=lambda x: abs(x[self._i] - value)).copy()
+            x[self._i] = value
+            self.found[value] = (-np.inf, None)
+            with contextlib.suppress(UndefinedLikelihoodError):
+                result, _ = optimiser.search(self._objective.holding(self._i, value), x)
+                self.found[value] = (-result.fun, result.x)
+        return self.found[value][0]
+
+
+def profile(
+    objective: Objective,
+    x: Array,
+    cov: Array,
+    i: int,
+    values: Any,
+    level: float,
+    progress: bool | None,
+) -> Profile:
+    """Profile free parameter i around the estimate x."""
+    name, bounds = objective.parameters.free_names[i], (objective.lower[i], objective.upper[i])
+    if values is not None:
+        values = as_real(values, "values").ravel()
+        if not values.size or values.min() < bounds[0] or values.max() > bounds[1]:
+            raise ValueError(
+                f"values must hold numbers within the bounds of {name}, {list(map(float, bounds))}"
+            )
+    error = np.sqrt(cov[i, i])
+    step = 0.4 * error if np.isfinite(error) else 0.02 * (abs(x[i]) or abs(objective.start[i]) or 1)
+    with tasks.progress_bar(progress, "profile", None, " evaluations") as bar:
+        loglik = _Profiler(replace(objective, tick=bar.update), x, i)
+        top = loglik(x[i])
+        threshold = top - stats.chi2.ppf(level, 1) / 2
+        low, high = (_crossing(loglik, x[i], bound, step, threshold) for bound in bounds)
+        if values is None:
+            values = np.array(sorted(loglik.found))
+        for value in sorted(values, key=lambda value: abs(value - x[i])):
+            loglik(value)
+    if (best := max(entry[0] for entry in loglik.found.values())) > top + 1e-3:
+        warn(f"the profile of {name} reaches ln L = {best:.6g}, above the fit's: refit", FitWarning)
+    return Profile(name, values, np.array(list(map(loglik, values))), (low, high), float(threshold))
+
+
+def _crossing(
+    loglik: _Profiler, centre: float, bound: float, step: float, threshold: float
+) -> float:
+    """Walk from the centre toward the bound, and return where the profile falls to `threshold`."""
+    inner = centre
+    for turn in range(40):
+        if inner == bound:
+            break
+        # Halving the way to a bound keeps each search near the last, until the bound is at hand.
+        room = abs(bound - inner)
+        size = step * 2 ** max(turn - 7, 0)
+        outer = inner + np.sign(bound - inner) * min(size, room / 2)
+        if room < 1e-2 * abs(bound - centre) < np.inf:
+            outer = bound
+        if loglik(outer) < threshold:
+            return float(
+                optimize.brentq(
+                    lambda value: max(loglik(value) - threshold, -1e3),
+                    inner,
+                    outer,
+                    xtol=1e-5 * abs(outer - inner),
+                )
+            )
+        inner = outer
+    return float(bound)

@@ -1,0 +1,50 @@
+"""The criterion by the plain Kalman filter: the loop that every other path must agree with."""
+
+import tensorflow as tf
+
+from cdkf_tf.kernels.kalman import propagate, update
+from cdkf_tf.kernels.linalg import diagonal, product
+from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
+
+
+def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
+    """Return chi = -ln L."""
+    result = run(table, sensor, data)
+    return Criterion(result.total, loss(sensor, *result.peak), tf.constant(-1))
+
+
+def run(table: Transition, sensor: Sensor, data: Data) -> Step:
+    """Filter the data. The state is (x, P), the total is chi, and the peak is for `loss`."""
+    n = table.Phi.shape[-1]
+    nothing = (tf.zeros((n, 1), tf.float64), tf.zeros((n, n), tf.float64))
+    return scan(
+        _step, nothing, data.count, shared=sensor, rows=table, index=data.index, data=data.samples
+    )
+
+
+def predict(
+    x: tf.Tensor, transition: Transition, sensor: Sensor, sample: Sample
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The means of the state and of the outputs at the next sample."""
+    x = product(transition.Phi, x) + product(transition.Gamma, sample.v)
+    return x, product(sensor.H, x) + product(sensor.D, sample.u)
+
+
+def _step(
+    state: tuple[tf.Tensor, tf.Tensor], sensor: Sensor, transition: Transition, sample: Sample
+) -> Step:
+    x, y = predict(state[0], transition, sensor, sample)
+    P = propagate(state[1], transition.Phi, transition.Q)
+    new = update(x, P, sample.y - y, sensor.H, sensor.R, sample.observed)
+    peak = (diagonal(P), sample.observed / new.pivots, tf.abs(sample.y))
+    return Step((new.x, new.P), new.chi, peak=peak)
+
+
+def loss(sensor: Sensor, variance: tf.Tensor, precision: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
+    """How much smaller the innovations were than the numbers that they were computed from.
+
+    The arguments are the largest state variances, inverse pivots and outputs that the filter met.
+    """
+    spread = product(tf.square(sensor.H), variance) + diagonal(sensor.R)
+    return tf.reduce_max(tf.maximum(spread * precision, size * tf.sqrt(precision)))

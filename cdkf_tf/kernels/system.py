@@ -1,0 +1,79 @@
+"""What the kernels take: a model's matrices, and data laid out for one loop.
+
+n states, r inputs, m outputs, K rows of transitions, L samples with padding.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+
+class Dynamics(NamedTuple):
+    """dx/dt = F x + C u + noise of intensity W = G Q Gᵀ, from N(x0, P0)."""
+
+    F: tf.Tensor
+    C: tf.Tensor
+    W: tf.Tensor
+    x0: tf.Tensor
+    P0: tf.Tensor
+
+
+class Sensor(NamedTuple):
+    """y = H x + D (u, 1) + N(0, R). The last column of D is the offset."""
+
+    H: tf.Tensor
+    D: tf.Tensor
+    R: tf.Tensor
+
+
+class Transition(NamedTuple):
+    """x ← Φ x + Γ v + N(0, Q) over one interval, or a stack of K of them.
+
+    Row 0 of a stack starts a record: Φ = 0, Q = P0, and x0 is the last column of Γ. So one loop
+    runs through any number of records.
+    """
+
+    Phi: tf.Tensor
+    Gamma: tf.Tensor
+    Q: tf.Tensor
+
+
+class Grid(NamedTuple):
+    """The distinct interval lengths, ascending in rows 1 to `used - 1` and zero elsewhere."""
+
+    lengths: tf.Tensor
+    used: tf.Tensor
+
+
+class Sample(NamedTuple):
+    """One sample's columns, or a stack of L of them."""
+
+    v: tf.Tensor
+    """The input since the sample before, as a polynomial on [0, 1] by rising power, and then 1."""
+    u: tf.Tensor
+    """The input at the sample, and then 1."""
+    y: tf.Tensor
+    """The outputs, with 0 where missing."""
+    observed: tf.Tensor
+    """1 for each output that was measured, else 0."""
+
+
+class Data(NamedTuple):
+    """All the records, end to end."""
+
+    samples: Sample
+    index: tf.Tensor
+    """The row of the Transition that leads to each sample."""
+    count: tf.Tensor
+    regular_from: tf.Tensor
+    """From this sample on, all have the same interval and the same outputs observed."""
+
+
+class Criterion(NamedTuple):
+    """What a filter makes of the data."""
+
+    chi: tf.Tensor
+    loss: tf.Tensor
+    """About how many times rounding errors were magnified."""
+    mark: tf.Tensor
+    """The sample at which something that the filter's own docstring names happened, or -1."""

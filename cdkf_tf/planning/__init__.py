@@ -1,0 +1,1 @@
+"""Planning an experiment: input design and simulation studies."""

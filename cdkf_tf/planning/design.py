@@ -1,0 +1,236 @@
+"""Find the held input that makes an experiment most informative."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.optimize
+import tensorflow as tf
+
+from cdkf_tf import tasks
+from cdkf_tf.arrays import Array, Seed, as_choice, as_count, as_generator, as_times
+from cdkf_tf.batch import Batch
+from cdkf_tf.discretisation import Discretisation
+from cdkf_tf.errors import DesignWarning, warn
+from cdkf_tf.estimation import information
+from cdkf_tf.kernels import sensitivity
+from cdkf_tf.kernels.compilation import compiled
+from cdkf_tf.kernels.system import Data, Sensor, Transition
+from cdkf_tf.model import Model, core_of
+from cdkf_tf.planning.limits import Limit, limit_for
+from cdkf_tf.plotting import axes_for
+from cdkf_tf.signals import Signals
+from cdkf_tf.tables import Report, Reported, report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Reported):
+    """The result of `design_input`.
+
+    Attributes
+    ----------
+    t, u : arrays, shapes (N,) and (r, N)
+        The input, held from each sample to the next.
+    criterion : {"D", "A"}
+    fisher, fisher_before : arrays, s×s
+        The information with this input, and with the baseline.
+    stderr, stderr_before : dicts
+        The Cramér–Rao standard errors by name, likewise.
+    unaffected : tuple of str
+        The parameters about which no input tells more.
+    """
+
+    t: Array
+    u: Array
+    criterion: str
+    fisher: Array
+    fisher_before: Array
+    stderr: dict[str, float]
+    stderr_before: dict[str, float]
+    unaffected: tuple[str, ...]
+
+    def summary(self) -> Report:
+        """The standard errors before and after, as text that a notebook shows as a table."""
+        rows = [
+            (name, f"{before:.3g}", f"{self.stderr[name]:.3g}", f"{before / self.stderr[name]:.3g}")
+            for name, before in self.stderr_before.items()
+        ]
+        return report(
+            [
+                f"{self.criterion}-optimal input of {self.t.size} samples",
+                [("parameter", "std. error before", "after", "ratio"), *rows],
+                _cannot_help(self.unaffected) if self.unaffected else "",
+            ]
+        )
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """Draw the signal, on one axes for each input."""
+        figure, axes = axes_for(axes, len(self.u))
+        for i, ax in enumerate(axes):
+            ax.step(self.t, self.u[i], where="post")
+            ax.set_ylabel(f"u{i}" if len(axes) > 1 else "u")
+        axes[0].set_title(f"{self.criterion}-optimal input")
+        axes[-1].set_xlabel("t")
+        return figure
+
+
+def _cannot_help(names: tuple[str, ...]) -> str:
+    return (
+        f"The input cannot help with {', '.join(names)}: that information does not depend on u, "
+        "as for any parameter of the noise. More samples or better sensors would."
+    )
+
+
+def design_input(
+    model: Model,
+    t: Any,
+    u_max: Any = None,
+    criterion: str = "D",
+    seed: Seed = None,
+    *,
+    u_min: Any = None,
+    energy: float | None = None,
+    baseline: Any = None,
+    th: Any = None,
+    starts: int = 12,
+    progress: bool | None = None,
+) -> Design:
+    """Find the best held input for the sample times `t`, if the parameters are near `th`.
+
+    Parameters
+    ----------
+    model : Model
+    t : array, shape (N,)
+    u_max, u_min : float or array of shape (r,)
+        Amplitude bounds for each channel. By default `u_min` is `-u_max`.
+    criterion : {"D", "A"}
+        "D" maximises the information's determinant, and does not depend on the parameters' units.
+        "A" minimises the sum of their variances, in the user's units.
+    seed : int, optional
+        For the random starts.
+    energy : float
+        In place of amplitude bounds, a limit on the integral of the sum of the squared inputs.
+    baseline : array, shape (r, N), optional
+        The input to compare with. By default it is constant, and as large as the limit allows.
+    starts : int
+        There are many local optima. The first start is the constant input.
+    progress : bool, optional
+        By default a bar appears after two seconds, in a terminal or a notebook.
+    """
+    core, t = core_of(model), as_times(t)
+    criterion, starts = as_choice(criterion, "criterion", ("D", "A")), as_count(starts, "starts")
+    values, random = core.structure.parameters.resolve(th), as_generator(seed)
+    if not core.structure.r:
+        raise ValueError("the model has no input (C is None), so there is none to design")
+    limit = limit_for(t, core.structure.r, u_min, u_max, energy)
+
+    def batch_with(u: Any) -> Batch:
+        return Batch([Signals.planned(t, u, core.structure.m, "zoh", 0.0)])
+
+    def judge(u: Any) -> information.Identifiability:
+        return information.expected(core, batch_with(u), values)
+
+    u = limit.signal(limit.constant())
+    before = judge(u if baseline is None else baseline)
+    rich = [judge(limit.signal(limit.random(random, hold))) for hold in (1, 2, 4)]
+    if not (best := max(rich, key=lambda analysis: analysis.rank)).ok:
+        raise ValueError(
+            f"no input determines all the parameters, so fix some. {information.verdict(best)}"
+        )
+    diagonals = [one.information.diagonal() for one in (*rich, judge(0 * u))]
+    fixed = np.ptp(diagonals, axis=0) <= 1e-9 * np.max(diagonals, 0)
+    unaffected = tuple(name for name, flag in zip(best.names, fixed, strict=True) if flag)
+    if unaffected:
+        warn(_cannot_help(unaffected), DesignWarning)
+    if not fixed.all():
+        cost = _Cost(core, batch_with(0 * u), values, best.information, criterion)
+        holds = np.geomspace(1, max(t.size / 3, 1), starts - 1).round().astype(int)
+        points = [limit.constant(), *(limit.random(random, hold) for hold in holds)]
+        with tasks.progress_bar(progress, "design", starts, "start") as bar:
+            results = []
+            for point in points:
+                results.append(_improve(cost, limit, point))
+                bar.update()
+        u = limit.signal(min(results, key=lambda result: result.fun).x)
+    after = judge(u)
+    return Design(
+        t,
+        u,
+        criterion,
+        after.information,
+        before.information,
+        after.stderr,
+        before.stderr,
+        unaffected,
+    )
+
+
+def _improve(cost: "_Cost", limit: Limit, z: Array) -> scipy.optimize.OptimizeResult:
+    def function(z: Array) -> tuple[float, Array]:
+        value, by_u = cost(limit.signal(z))
+        # Each sample matters about 1 / N, and L-BFGS-B's first step is the gradient itself.
+        return z.size * value, z.size * limit.pull_back(z, by_u)
+
+    options = {"ftol": 1e-11, "gtol": 1e-7, "maxiter": 500}
+    return scipy.optimize.minimize(
+        function, z, jac=True, method="L-BFGS-B", bounds=limit.bounds(), options=options
+    )
+
+
+class _Cost:
+    """The design criterion and its gradient, as functions of the input."""
+
+    def __init__(
+        self, model: Discretisation, quiet: Batch, values: Array, typical: Array, criterion: str
+    ) -> None:
+        stack = len(typical) + 1
+        model.admit(quiet, 3 * stack * model.structure.n**2, stack)
+        self._batch, self._criterion = quiet, criterion
+        self._arguments = (*model.stacks(values, quiet), quiet.tensors[1], model.is_diffuse)
+        self._scale = typical.diagonal() ** -0.5
+        # What the noise adds to the information is the same for every input.
+        whole, mean = (
+            sensitivity.compiled_sweep(*self._arguments, over=over).information
+            for over in ("all", "mean")
+        )
+        self._rest = whole - mean
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        padded = self._batch.spread(u.T)
+        value, gradient = _cost_and_gradient(
+            padded, self._rest, self._scale, *self._arguments, criterion=self._criterion
+        )
+        if not np.isfinite(value):
+            return 1e6, np.zeros_like(u)  # This input leaves a parameter undetermined.
+        return float(value), self._batch.collect(gradient)[:, :, 0].T
+
+
+@compiled
+def _cost_and_gradient(
+    u: tf.Tensor,
+    rest: tf.Tensor,
+    scale: tf.Tensor,
+    table: Transition,
+    sensor: Sensor,
+    data: Data,
+    is_diffuse: tf.Tensor,
+    *,
+    criterion: str,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """-ln det of the information, or ln trace of its inverse."""
+    with tf.GradientTape() as tape:
+        tape.watch(u)
+        with_one = tf.concat([u, tf.ones_like(u[:, :1])], 1)
+        held = tf.concat([with_one[:1], with_one[:-1]], 0)
+        data = data._replace(samples=data.samples._replace(v=held, u=with_one))
+        total = rest + sensitivity.sweep(table, sensor, data, is_diffuse, over="mean").information
+        root = tf.linalg.cholesky(total * scale[:, None] * scale)
+        if criterion == "D":
+            cost = -2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)))
+        else:
+            inverse_root = tf.linalg.triangular_solve(root, tf.linalg.diag(scale))
+            cost = tf.math.log(tf.reduce_sum(tf.square(inverse_root)))
+    return cost, tape.gradient(cost, u)

@@ -1,0 +1,74 @@
+"""Run independent tasks, here or on an executor, behind a progress bar."""
+
+import functools
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Executor, as_completed
+from typing import Any
+
+import cloudpickle  # TensorFlow Probability requires it.
+from tqdm import tqdm
+
+from cdkf_tf.kernels.compilation import Cache
+
+_JOBS = Cache(4)
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> tqdm:
+    """A bar if `progress`. None shows one after two seconds, in a terminal or a notebook."""
+    if progress not in (None, True, False):
+        raise TypeError(f"progress is {progress!r}, but must be True, False or None")
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=unit,
+        disable=not (watched if progress is None else progress),
+        delay=2 if progress is None else 0,
+        leave=bool(progress),
+    )
+
+
+def require_executor(executor: Any) -> None:
+    """Refuse anything but None or a `concurrent.futures.Executor`."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
+            "For Dask, which the extra cdkf_tf[dask] installs, pass client.get_executor()"
+        )
+
+
+def run_all(
+    job: Callable[[Any], Any], items: Sequence[Any], executor: Executor | None, bar: tqdm
+) -> list[Any]:
+    """Return `job(item)` for each item, or the exception that ended it."""
+    results: list[Any] = [None] * len(items)
+    with bar:
+        if executor is None:
+            for i, item in enumerate(items):
+                results[i] = _attempt(functools.partial(job, item))
+                bar.update()
+            return results
+        payload = cloudpickle.dumps(job)
+        cloudpickle.loads(payload)  # A job that cannot be rebuilt fails here, once.
+        futures = {executor.submit(_run_one, payload, item): i for i, item in enumerate(items)}
+        try:
+            for future in as_completed(futures):
+                results[futures[future]] = _attempt(future.result)
+                bar.update()
+        finally:
+            for future in futures:
+                future.cancel()
+    return results
+
+
+def _attempt(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except (Exception, CancelledError) as error:
+        return error
+
+
+def _run_one(payload: bytes, item: Any) -> Any:
+    """Run on a worker, which keeps the job and so traces its model only once."""
+    return _JOBS.get(payload, lambda: cloudpickle.loads(payload))(item)
