@@ -47,7 +47,7 @@ CASES = {
     "records": Case("calls", Shape(2, 2, 5, missing=0.1, records=2000), ALL),
     "wide": Case("calls", Shape(30, 5, 1000), ALL),
     "input": Case("calls", Shape(4, 1, 10_000, r=1), ALL),
-    "slow-gain": Case("calls", Shape(2, 2, 10_000, dt=0.001), ALL),
+    "slow-gain": Case("calls", Shape(2, 2, 10_000, dt=1e-5), ALL),
     "length-1e2": Case("calls", Shape(4, 1, 100), ALL),
     "length-1e3": Case("calls", Shape(4, 1, 1000), ALL),
     "length-1e5": Case("calls", Shape(4, 1, 100_000), (OURS, "statsmodels", "dynamax")),

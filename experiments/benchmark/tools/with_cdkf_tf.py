@@ -1,6 +1,7 @@
 """cdkf_tf, through its public API."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ def build(problem: Problem, setup: str = SETUPS[0]) -> Model:
     import tensorflow as tf  # After cdkf_tf, which quiets its start.
 
     n, r = problem.C.shape
-    solver = {} if setup in SETUPS else {"solver": setup}
+    solver: dict[str, Any] = {} if setup in SETUPS else {"solver": setup}
     return Model(
         F=lambda th: problem.coupling - tf.linalg.diag(tf.stack([th[i] for i in range(n)])),
         C=problem.C if r else None,
