@@ -104,4 +104,8 @@ def _read(arrays: Any, k: tf.Tensor | int) -> Any:
 
 
 def _write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
-    return _each(lambda a, v: tf.tensor_scatter_nd_update(a, [[k]], [v]), arrays, values)
+    def write(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+        empty = 0 in array.shape  # As for a model without an input. TensorFlow refuses those.
+        return array if empty else tf.tensor_scatter_nd_update(array, [[k]], [value])
+
+    return _each(write, arrays, values)
