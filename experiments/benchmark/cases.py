@@ -26,6 +26,7 @@ class Case(NamedTuple):
 OURS, EXACT, NO_FLAG = "cdkf_tf", "cdkf_tf-exact", "cdkf_tf-no-flag"
 PEERS = ("statsmodels", "dynamax", "cd-dynamax")
 ALL = (OURS, *PEERS)
+_QUICK = (OURS, "statsmodels", "dynamax")  # cd-dynamax is the slowest, and would lengthen the run.
 
 TOOLS = {
     OURS: Tool("with_cdkf_tf"),
@@ -46,11 +47,11 @@ CASES = {
     "irregular": Case("calls", Shape(2, 2, 10_000, irregular=True), (*ALL, EXACT)),
     "records": Case("calls", Shape(2, 2, 5, missing=0.1, records=2000), ALL),
     "wide": Case("calls", Shape(30, 5, 1000), ALL),
-    "input": Case("calls", Shape(4, 1, 10_000, r=1), ALL),
-    "slow-gain": Case("calls", Shape(2, 2, 10_000, dt=1e-5), ALL),
+    "input": Case("calls", Shape(4, 1, 10_000, r=1), _QUICK),
+    "slow-gain": Case("calls", Shape(2, 2, 10_000, dt=1e-5), _QUICK),
     "length-1e2": Case("calls", Shape(4, 1, 100), ALL),
     "length-1e3": Case("calls", Shape(4, 1, 1000), ALL),
-    "length-1e5": Case("calls", Shape(4, 1, 100_000), (OURS, "statsmodels", "dynamax")),
+    "length-1e5": Case("calls", Shape(4, 1, 100_000), _QUICK),
     "length-1e6": Case("calls", Shape(4, 1, 1_000_000), (OURS,)),
     "first-1e2": Case("first", Shape(2, 2, 100), (OURS,)),
     "first-1e4": Case("first", Shape(2, 2, 10_000), (OURS,)),

@@ -44,7 +44,8 @@ def calls(job: Job) -> Result:
     if not correct:
         require_agreement(answer, job.reference)
 
-    setup = min(correct, key=lambda name: min(sample(correct[name][0], job.problem, 0.2, 1)))
+    if len(module.SETUPS) > 1:
+        setup = min(correct, key=lambda name: min(sample(correct[name][0], job.problem, 0.2, 1)))
     objective, answer = correct[setup]
     times = sample(objective, job.problem, 1.0, 5)
     if len(module.SETUPS) == 1:  # Otherwise the peak would count the setups that lost.
