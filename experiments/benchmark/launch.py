@@ -1,7 +1,6 @@
 """Run a tool in a process of its own, in an environment that is installed on first use."""
 
 import functools
-import os
 import pickle
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark.cases import PEERS, TOOLS, Case
+from experiments.benchmark.cases import TOOLS, Case
 from experiments.benchmark.problems import Problem
 from experiments.benchmark.timing import Answer
 from experiments.benchmark.worker import Job, Result
@@ -50,16 +49,13 @@ def launch(name: str, case: Case, problem: Problem, reference: Answer) -> Result
     python = interpreter(name)
     if python is None:
         return {"failed": "could not be installed"}
-    environment = dict(os.environ)
-    if name in PEERS:  # At these sizes, BLAS threads only slow the peers down.
-        environment.setdefault("OPENBLAS_NUM_THREADS", "1")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job.pickle"
         path.write_bytes(pickle.dumps(Job(case, TOOLS[name], problem, reference, time.time())))
         command = [str(python), "-m", "experiments.benchmark.worker", str(path)]
         try:
             done = subprocess.run(
-                command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=_TIMEOUT
+                command, cwd=ROOT, capture_output=True, text=True, timeout=_TIMEOUT
             )
         except subprocess.TimeoutExpired:
             return {"failed": f"no answer in {_TIMEOUT} s"}
