@@ -17,6 +17,9 @@ from cdkf_tf.record import Record
 
 FEWEST_SAMPLES = 5
 
+# The cost grows as the cube of the nodes, and past this a fit would take hours.
+_MOST_NODES = 200
+
 # Variances, as shares of the field's own: of a first reading that is missing, and the least noise.
 _UNKNOWN_START = 100.0
 _LEAST_NOISE = 1e-12
@@ -116,6 +119,11 @@ def _usable(y: Array) -> tuple[slice, slice]:
     read = np.flatnonzero(seen.any(axis=1))
     if len(read) < 4:
         raise ValueError(f"y has readings at {len(read)} nodes, but method='mle' needs at least 4")
+    if read[-1] - read[0] >= _MOST_NODES:
+        raise ValueError(
+            f"y has shape {y.shape}, but method='mle' takes at most {_MOST_NODES} nodes: check "
+            "that nodes go in rows, or pass every few rows with their dl"
+        )
     ends = {int(i): np.flatnonzero(seen[i]) for i in read[[0, -1]]}
     start, stop = max(k[0] for k in ends.values()), min(k[-1] for k in ends.values()) + 1
     rows, times = slice(read[0], read[-1] + 1), slice(start, stop)

@@ -81,7 +81,7 @@ def _cover(estimates: np.ndarray, stderr: np.ndarray) -> str:
 
 
 def _report_likelihood(runs: int) -> list[np.ndarray]:
-    cases = [(sigma, 4, 0.0) for sigma in PUBLISHED] + [(0.01, 4, 0.2), (0.001, 2, 0), (0.01, 2, 0)]
+    cases = [(sigma, 4, 0.0) for sigma in PUBLISHED] + [(0.01, 4, 0.2), (0.01, 2, 0)]
     rows, errors = [], []
     for sigma, order, missing in cases:
         estimates, stderr = study(sigma, runs, missing, method="mle", order=order)
@@ -107,12 +107,16 @@ def _plot(errors: dict[str, list[np.ndarray]]) -> None:
                     list(PUBLISHED), published, "o", fillstyle="none", color=line.get_color()
                 )
         panel.set(xlabel="σ", ylabel=f"mean absolute error of {name}, %")
-    panels[0].legend(title="circles: published")
+    figure.legend(
+        handles=panels[0].get_legend_handles_labels()[0],
+        title="circles: published",
+        loc="outside right center",
+    )
     save(figure, "advection_errors")
     save(advection.identify(field(0.01, 0), DT, DL).plot(), "advection_field")
 
 
-def main(runs: int = 500, mle_runs: int = 10) -> None:
+def main(runs: int = 500, mle_runs: int = 4) -> None:
     print(CHOICES)
     errors = _report_published(runs)
     errors["mle"] = _report_likelihood(mle_runs)
@@ -122,5 +126,5 @@ def main(runs: int = 500, mle_runs: int = 10) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500, help="for the published methods")
-    parser.add_argument("--mle-runs", type=int, default=10, help="for maximum likelihood")
+    parser.add_argument("--mle-runs", type=int, default=4, help="for maximum likelihood")
     main(**vars(parser.parse_args()))

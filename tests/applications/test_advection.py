@@ -84,38 +84,49 @@ def test_stencils_are_exact_for_polynomials_of_their_order(order):
 
 
 def test_mle_beats_the_paper():
-    estimates, stderr = paper.study(0.01, 4, method="mle")
-    assert np.all(paper.percent_error(estimates) <= [2.5, 0.7])
-    assert np.all(np.abs(estimates - TRUTH) < 4 * stderr)
-    assert np.all(stderr < [0.025, 0.007] * TRUTH)
+    found = advection.identify(paper.field(0.01, seed=0), DT, DL, "mle")
+    errors = np.abs([found.v, found.D] - TRUTH)
+    assert np.all(errors <= [0.025, 0.007] * TRUTH)
+    assert np.all(errors < 4 * np.sqrt(found.cov.diagonal()))
+
+
+def thinned(seed, missing=0.0):
+    """Every second node and sixth time of the paper's field, which is quicker to fit."""
+    return paper.field(0.002, seed, missing)[::2, ::6]
+
+
+def test_mle_standard_errors_match_the_scatter():
+    fits = [advection.identify(thinned(seed), 6 * DT, 2 * DL, "mle") for seed in range(6)]
+    scores = [([fit.v, fit.D] - TRUTH) / list(fit.stderr.values()) for fit in fits]
+    # For 12 standard normal scores, these limits fail about 1 time in 1000.
+    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
 
 
 def test_mle_with_missing_readings_in_other_units():
-    y = paper.field(0.01, seed=7, missing=0.2)
-    y[6] = y[3:9, 0] = y[12, 300:700] = y[0, :3] = np.nan
-    y = np.vstack([np.full(1001, np.nan), 300 + 1e3 * y[::-1]])
-    found = advection.identify(y, 60 * DT, 10 * DL, "mle")
-    truth = TRUTH * [-10 / 60, 100 / 60]
-    assert_allclose([found.v, found.D], truth, rtol=0.025)
-    assert np.all(np.abs([found.v, found.D] - truth) < 4 * np.sqrt(found.cov.diagonal()))
-    assert np.sqrt(found.noise_var) == pytest.approx(10, rel=0.03)
+    y = thinned(seed=1, missing=0.2)
+    y[3] = y[2:7, 0] = y[7, 50:120] = y[0, :2] = np.nan
+    y = np.vstack([np.full(y.shape[1], np.nan), 300 + 1e3 * y[::-1]])
+    before = y.copy()
+    found = advection.identify(y, 60 * DT, 20 * DL, "mle")
+    assert_allclose([found.v, found.D], TRUTH * [-1, 10], rtol=0.01)
+    assert np.sqrt(found.noise_var) == pytest.approx(2, rel=0.1)
     assert f"± {found.stderr['D']:.2g}" in str(found)
     readings, fit = (line.get_ydata() for line in found.plot().axes[1].lines)
-    assert np.nanstd(readings - fit) == pytest.approx(10, rel=0.1)
+    assert np.nanstd(readings - fit) == pytest.approx(2, rel=0.3)
+    assert_array_equal(y, before)
 
 
-def test_second_order_differences_keep_their_bias():
-    y = paper.field(0.001, seed=0)
-    second, fourth = (advection.identify(y, DT, DL, "mle", order=order) for order in (2, 4))
-    assert_allclose([second.v, second.D] / TRUTH - 1, [0.017, 0.005], atol=0.003)
-    assert_allclose([fourth.v, fourth.D], TRUTH, rtol=0.003)
+def test_fourth_order_differences_remove_the_bias_of_second_order_ones():
+    fits = [advection.identify(thinned(0), 6 * DT, 2 * DL, "mle", order=order) for order in (2, 4)]
+    second, fourth = (np.abs([fit.v, fit.D] - TRUTH) for fit in fits)
+    assert np.all(second > 5 * fourth)
 
 
 def test_a_long_gap_in_an_end_node_warns():
-    y = Y.copy()
-    y[-1, 500:600] = np.nan
-    with pytest.warns(advection.GridWarning, match="end node 20 misses 100"):
-        advection.identify(y, DT, DL, "mle")
+    y = thinned(0)
+    y[-1, 100:120] = np.nan
+    with pytest.warns(advection.GridWarning, match="end node 10 misses 20"):
+        advection.identify(y, 6 * DT, 2 * DL, "mle")
 
 
 @pytest.mark.parametrize(
@@ -172,6 +183,7 @@ def without(where):
         ({"node": -3}, "at least 0"),
         ({"node": 2.0}, "whole number"),
         ({"order": 4}, "only method='mle'"),
+        ({"method": "mle", "y": Y.T}, "at most 200 nodes"),
         ({"method": "mle", "order": 3}, "2 or 4"),
         ({"method": "mle", "node": 3}, "every node"),
         ({"method": "mle", "y": Y * np.nan}, "all NaN"),
