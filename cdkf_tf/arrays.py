@@ -33,8 +33,9 @@ def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
         example = f", such as {array.flat[0].item()!r}" if array.size else ""
         raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}{example}")
     array = array.astype(np.float64)
-    if np.ma.isMaskedArray(value):
-        array[np.ma.getmaskarray(value)] = np.nan
+    rows = value if array.ndim == 2 and isinstance(value, list | tuple) else [value]
+    if any(isinstance(row, np.ma.MaskedArray) for row in rows):
+        array[np.reshape([np.ma.getmaskarray(row) for row in rows], array.shape)] = np.nan
     bad = np.isinf(array) if nan_ok else ~np.isfinite(array)
     if bad.any():
         where = np.argwhere(bad)[0].tolist()

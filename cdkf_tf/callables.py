@@ -25,7 +25,7 @@ _ADVICE = {
         "plain numbers for them"
     ),
     r"out of bounds|out of range|values to unpack": "It has fewer or more entries than are read",
-    r"numpy|NumPy|real number|float\(\)|ufunc|with a sequence": _USE_TF,
+    r"numpy|NumPy|real number|as an integer|float\(\)|ufunc|with a sequence": _USE_TF,
 }
 
 

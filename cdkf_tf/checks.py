@@ -98,16 +98,35 @@ def _unreached(F: Array, B: Array) -> tuple[complex, ...]:
     if _clearly_controllable(F, B):
         return ()
     rest = _unreached_part(F, B)
-    return tuple(map(complex, _modes(rest))) if rest.size else ()
+    if not rest.size:
+        return ()
+    # Rounding in an unreached fast mode can hide slow ones that are reached. Testing each mode on
+    # its own is then sharper. Alone it would not do: it fails on long chains and on equal modes.
+    lost = [mode for mode in _modes(F) if _hautus_margin(F, B, mode) < _SHAKE]
+    return tuple(map(complex, lost if 0 < len(lost) < len(rest) else _modes(rest)))
+
+
+def _hautus_margin(F: Array, B: Array, mode: complex) -> float:
+    """The least singular value of [F - mode I, B], with rows and columns brought to one size."""
+    matrix = np.hstack([F - mode * np.eye(len(F)), B])
+    bound = np.hstack([np.abs(F) + abs(mode) * np.eye(len(F)), np.abs(B)])
+    for _ in range(20):
+        matrix, bound = _levelled(matrix, bound)
+    return float(np.linalg.svd(matrix, compute_uv=False)[-1])
+
+
+def _levelled(matrix: np.ndarray, bound: Array) -> tuple[np.ndarray, Array]:
+    """Scale both alike, so that the columns of `bound`, and then its rows, sum to 1."""
+    for axis in (0, 1):
+        scale = bound.sum(axis, keepdims=True)
+        matrix, bound = (part / np.where(scale > 0, scale, 1) for part in (matrix, bound))
+    return matrix, bound
 
 
 def _clearly_controllable(F: Array, B: Array) -> bool:
     """Whether the controllability matrix has full rank by far more than its rounding."""
     with np.errstate(all="ignore"):
-        matrix, bound = control.ctrb(F, B), control.ctrb(np.abs(F), np.abs(B))
-        for axis in (0, 1):
-            scale = bound.max(axis, keepdims=True)
-            matrix, bound = (part / np.where(scale > 0, scale, 1) for part in (matrix, bound))
+        matrix, bound = _levelled(control.ctrb(F, B), control.ctrb(np.abs(F), np.abs(B)))
     finite = np.isfinite(matrix).all() and np.isfinite(bound).all()
     return bool(finite and np.linalg.matrix_rank(matrix, _CLEARLY_REGULAR) == len(F))
 

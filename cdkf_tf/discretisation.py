@@ -1,5 +1,6 @@
 """From parameter values and a batch's intervals to the Transitions, with a chosen solver."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,7 +11,7 @@ from cdkf_tf.arrays import Array, as_choice, as_count, as_number, require_memory
 from cdkf_tf.batch import Batch
 from cdkf_tf.errors import SolverError
 from cdkf_tf.kernels import flow, sensitivity, transitions
-from cdkf_tf.kernels.compilation import Cache, trace
+from cdkf_tf.kernels.compilation import Cache, Graph
 from cdkf_tf.kernels.system import Dynamics, Grid, Sensor, Transition
 from cdkf_tf.structure import Structure
 
@@ -31,9 +32,14 @@ class Discretisation:
         self.is_diffuse = np.float64(structure.start == "diffuse")
         self._graphs = Cache()
 
-    def graph(self, key: Hashable, function: Callable[..., Any], arguments: Any) -> Any:
+    @functools.cached_property
+    def exact(self) -> "Discretisation":
+        """The same structure with the exact solver."""
+        return Discretisation(self.structure, "exact", self._rtol, self._atol, self._max_steps)
+
+    def graph(self, key: Hashable, function: Callable[..., Any], arguments: Any) -> Graph:
         """The traced `function`, which takes `arguments` flattened. `key` must fix their shapes."""
-        return self._graphs.get(key, lambda: trace(function, arguments, jit=False))
+        return self._graphs.get(key, lambda: Graph(function, arguments, jit=False))
 
     def admit(self, batch: Batch, per_step: int, copies: int = 1) -> None:
         """Refuse data that do not fit the model, or the memory at `per_step` floats a step."""
@@ -99,10 +105,31 @@ class Discretisation:
             )
             return tf.nest.map_structure(lambda a, b: tf.concat([a[None], b], 0), own, derivatives)
 
-        table, sensor = self._run(stacks, values, batch)
-        for stack in (*table, *sensor):
-            self.require_gradient(np.abs(stack[1:]).sum(tuple(range(1, stack.ndim))), values)
-        return table, sensor
+        def derivatives(values: Array) -> tuple[tuple[Transition, Sensor], Array]:
+            system = self._run(stacks, values, batch)
+            sizes = [np.abs(a[1:]).sum(tuple(range(1, a.ndim))) for a in tf.nest.flatten(system)]
+            return system, np.sum(sizes, 0)
+
+        system, sizes = derivatives(values)
+        if (beside := self.beside_zero(values, ~np.isfinite(sizes))) is not None:
+            system, sizes = derivatives(beside)
+        self.require_gradient(sizes, values)
+        return system
+
+    def beside_zero(self, values: Array, doubtful: np.ndarray) -> Array | None:
+        """Move the `doubtful` free parameters that are exactly 0 by a trace, if there are any.
+
+        That gives the one-sided derivative where G = sqrt(q) has none, but G Q Gᵀ has.
+        """
+        parameters = self.structure.parameters
+        if (
+            not doubtful.any()
+            or not (moved := parameters.free[doubtful & (values[parameters.free] == 0)]).size
+        ):
+            return None
+        beside = values.copy()
+        beside[moved] = np.where(parameters.upper[moved] > 0, 1e-100, -1e-100)
+        return beside
 
     def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
         """The matrices' derivative by one parameter, as the gradient of a gradient."""

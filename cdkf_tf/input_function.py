@@ -62,8 +62,8 @@ def _whole_arrays(function: Callable[[Any], Any], t: Array) -> Sampler | None:
 
     trial = t[0] + (t[-1] - t[0]) * np.linspace(0, 1, 11) ** 1.5
     try:
-        alone = [callables.to_tensor(function(tf.constant(time)), "u") for time in trial]
-        alone = np.reshape(alone, (trial.size, -1)).T
+        each = [callables.to_tensor(function(tf.constant(time)), "u") for time in trial]
+        alone = np.reshape(each, (trial.size, -1)).T
         together = sample(trial)
     except Exception:
         return None  # The other way either works, or explains the fault.

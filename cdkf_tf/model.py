@@ -16,6 +16,7 @@ from cdkf_tf.errors import CdkfWarning, warn
 from cdkf_tf.estimation import fitting, information
 from cdkf_tf.estimation.fit import Fit
 from cdkf_tf.estimation.objective import GRADIENTS, Objective
+from cdkf_tf.kernels.compilation import Cache
 from cdkf_tf.parameters import Parameters
 from cdkf_tf.record import Record, as_record, as_records, batch_of, signals_of, times_in
 from cdkf_tf.signals import Signals
@@ -78,6 +79,7 @@ class Model:
         given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset)
         self._structure = Structure(given, self._parameters)
         self._core = Discretisation(self._structure, solver, rtol, atol, max_steps)
+        self._last_batch = Cache(1)
 
     @classmethod
     def from_statespace(
@@ -97,7 +99,8 @@ class Model:
         """
         if not isinstance(sys, control.StateSpace):
             raise TypeError(
-                f"sys must be a control.StateSpace, not {type(sys).__name__}: convert it with control.ss"
+                f"sys must be a control.StateSpace, not {type(sys).__name__}: "
+                "convert it with control.ss"
             )
         if sys.isdtime(strict=True):
             raise ValueError(
@@ -108,11 +111,15 @@ class Model:
         return cls(sys.A, C, G, sys.C, x0_mean, x0_cov, w_cov, v_cov, D=D, **options)
 
     def to_statespace(self, th: Any = None) -> control.StateSpace:
-        """The system from u to y, without its noise, as python-control's (A, B, C, D)."""
+        """The system from u to y, without its noise, as python-control's (A, B, C, D).
+
+        python-control cannot hold every system without an input, so those get one with no effect.
+        """
         matrices = self._structure.evaluate(self._parameters.resolve(th))
         if matrices.y_offset.any():
             warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
-        return control.ss(matrices.F, matrices.C, matrices.H, matrices.D, dt=0)
+        C, D = (M if M.size else np.zeros((len(M), 1)) for M in (matrices.C, matrices.D))
+        return control.ss(matrices.F, C, matrices.H, D, dt=0)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -127,8 +134,8 @@ class Model:
     def __repr__(self) -> str:
         shape = self._structure
         return (
-            f"<Model with n = {shape.n}, r = {shape.r}, m = {shape.m}, solver {self._core.solver!r}: "
-            f"{self._parameters.describe(self._parameters.values)}>"
+            f"<Model with n = {shape.n}, r = {shape.r}, m = {shape.m}, "
+            f"solver {self._core.solver!r}: {self._parameters.describe(self._parameters.values)}>"
         )
 
     def check(self, th: Any = None) -> checks.Check:
@@ -148,11 +155,13 @@ class Model:
     def lik(self, t: Any, u: Any, y: Any, th: Any = None) -> float:
         """The thesis's criterion chi = -ln L. As in the thesis, `y[:, 0]` does not count."""
         values = self._parameters.resolve(th)
-        return likelihood.evaluate(self._core, _thesis_batch(t, u, y), values, gradient=False).chi
+        return likelihood.evaluate(
+            self._core, self._thesis_batch(t, u, y), values, gradient=False
+        ).chi
 
     def dL(self, t: Any, u: Any, y: Any, th: Any = None, method: str = "autodiff") -> Array:
         """The gradient of `lik`, shape (s,), by "autodiff" or by the "sensitivity" equations."""
-        batch, values = _thesis_batch(t, u, y), self._parameters.resolve(th)
+        batch, values = self._thesis_batch(t, u, y), self._parameters.resolve(th)
         if as_choice(method, "method", GRADIENTS) == "sensitivity":
             return likelihood.sensitivities(self._core, batch, values, over="data").gradient
         return likelihood.evaluate(self._core, batch, values, gradient=True).gradient
@@ -160,7 +169,7 @@ class Model:
     def yhat(self, t: Any, u: Any, y: Any, th: Any = None) -> Array:
         """The one-step predictions, m×N. As in the thesis, `y[:, 0]` is not used."""
         values = self._parameters.resolve(th)
-        return states.filter_batch(self._core, _thesis_batch(t, u, y), values).predictions
+        return states.filter_batch(self._core, self._thesis_batch(t, u, y), values).predictions
 
     def mle_fit(
         self,
@@ -189,7 +198,7 @@ class Model:
         if method in GRADIENTS:
             raise ValueError(f"method names SciPy's optimiser: pass gradient={method!r}")
         objective = Objective.declared(
-            self._core, _thesis_batch(t, u, y), self._parameters.resolve(th)
+            self._core, self._thesis_batch(t, u, y), self._parameters.resolve(th)
         )
         objective = replace(objective, gradient=as_choice(gradient, "gradient", GRADIENTS))
         objective = fitting.with_bounds(objective, bounds)
@@ -276,18 +285,23 @@ class Model:
     def _planned(self, t: Any, u: Any, hold: str, y: float) -> Batch:
         return Batch([Signals.planned(t, u, self._structure.m, hold, y)])
 
+    def _thesis_batch(self, t: Any, u: Any, y: Any) -> Batch:
+        """The data without `y[:, 0]`. The last are remembered, as loops pass the same again."""
+        signals = Signals.convert(t, u, y, "zoh")
+
+        def blanked() -> Batch:
+            rest = replace(signals, y=np.where(np.arange(signals.t.size) > 0, signals.y, np.nan))
+            rest.require_observation("y after its first column, which the thesis does not count,")
+            return Batch([rest])
+
+        if signals.functions:
+            return blanked()
+        key = tuple(array.tobytes() for array in (signals.t, signals.u, signals.y))
+        return self._last_batch.get(key, blanked)
+
 
 def core_of(model: Model) -> Discretisation:
     """What the modules above this one need of a Model."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, not {type(model).__name__}")
     return model._core
-
-
-def _thesis_batch(t: Any, u: Any, y: Any) -> Batch:
-    signals = Signals.convert(t, u, y, "zoh")
-    blanked = signals.y.copy()
-    blanked[:, 0] = np.nan
-    signals = replace(signals, y=blanked)
-    signals.require_observation("y after its first column, which the thesis does not count,")
-    return Batch([signals])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf import frames
-from cdkf_tf.arrays import Array, as_real, as_times
+from cdkf_tf.arrays import Array, as_real, as_times, frozen
 from cdkf_tf.batch import Batch
 from cdkf_tf.signals import Signals
 
@@ -110,17 +110,17 @@ class Record:
     @property
     def t(self) -> Array:
         """The times, shape (N,)."""
-        return self._signals.t
+        return frozen(self._signals.t)
 
     @property
     def u(self) -> Array | None:
         """The inputs at the samples, r×N, or None."""
-        return self._signals.u if len(self._signals.u) else None
+        return frozen(self._signals.u) if len(self._signals.u) else None
 
     @property
     def y(self) -> Array:
         """The outputs, m×N."""
-        return self._signals.y
+        return frozen(self._signals.y)
 
     @property
     def hold(self) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf import input_function
-from cdkf_tf.arrays import Array, as_choice, as_signals, as_times, frozen
+from cdkf_tf.arrays import Array, as_choice, as_signals, as_times
 
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Checked, read-only arrays. Unlike a Record, they need not hold any observation."""
+    """Checked arrays of our own. Unlike a Record, they need not hold any observation."""
 
     t: Array
     u: Array
@@ -43,7 +43,7 @@ class Signals:
         if functions:
             u = input_function.sampler(u, t)(t)
         u = np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size)
-        return cls(frozen(t), frozen(u), frozen(y), hold, functions)
+        return cls(t, u, y, hold, functions)
 
     def require_observation(self, where: str = "y") -> None:
         """Refuse outputs that are all missing."""

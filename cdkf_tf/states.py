@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf import likelihood
+from cdkf_tf import precision
 from cdkf_tf.arrays import Array, as_times
 from cdkf_tf.batch import Batch
 from cdkf_tf.discretisation import Discretisation
 from cdkf_tf.kernels import simulator, smoother
-from cdkf_tf.kernels.system import Criterion
 from cdkf_tf.signals import Signals
 
 
@@ -146,10 +145,10 @@ def _smooth_at(model: Discretisation, record: Signals, where: np.ndarray, values
 def _estimate(kernel: Any, model: Discretisation, batch: Batch, values: Array) -> Any:
     model.admit(batch, 6 * (2 * model.structure.n + model.structure.m + 1) ** 2)
     results = kernel(*model.system(values, batch), batch.tensors[1], model.is_diffuse)
-    criterion: Criterion = results[0]
-    likelihood.vet(
-        model, batch, values, float(criterion.chi), int(criterion.mark), float(criterion.loss)
-    )
+    F = model.structure.evaluate(values).F
+    criterion = precision.with_stiffness(results[0], F, batch.tensors[0].lengths)
+    precision.require_defined(model, batch, values, criterion)
+    precision.verify(model, batch, values, criterion, "square root")
     return results
 
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 from cdkf_tf import callables
 from cdkf_tf.arrays import Array, as_choice, as_real, covariance_fault, require_memory
 from cdkf_tf.errors import UndefinedLikelihoodError
-from cdkf_tf.kernels.compilation import trace
+from cdkf_tf.kernels.compilation import Graph
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import Parameters
 
@@ -51,8 +51,8 @@ class Structure:
         self._given = Matrices(*map(_own, Matrices._fields, given))
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
         self._trace()
-        self.n, self.r = self.graph.structured_outputs.C.shape
-        self.m = self.graph.structured_outputs.H.shape[0]
+        self.n, self.r = self.graph.outputs.C.shape
+        self.m = self.graph.outputs.H.shape[0]
         self.declared = self.evaluate(parameters.values)
 
     def _trace(self) -> None:
@@ -65,7 +65,7 @@ class Structure:
             }
             return _shaped(tensors)
 
-        self.graph: Any = trace(matrices, (tf.constant(self.parameters.values),), jit=False)
+        self.graph = Graph(matrices, (tf.constant(self.parameters.values),), jit=False)
 
     def evaluate(self, values: Array) -> Matrices:
         """The matrices as arrays. Raises UndefinedLikelihoodError if they make no model."""
@@ -173,7 +173,7 @@ def _is_zero(tensor: tf.Tensor) -> bool:
 def _matrix(
     given: tf.Tensor, name: str, rows: int | None, columns: int | None, why: str
 ) -> tf.Tensor:
-    """`given` as rows × columns, where None is any number. A flat vector may be a row or a column."""
+    """`given` as rows × columns, where None is any number. A flat vector is a row or a column."""
     if not given.shape.is_fully_defined():
         raise ValueError(f"the shape of {name} depends on the values in th, but must be fixed")
     shape, size = tuple(given.shape), given.shape.num_elements()

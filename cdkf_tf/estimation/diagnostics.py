@@ -95,7 +95,8 @@ def diagnose(
 ) -> Diagnostics:
     """Test each output. Leaving out gaps and joining records keeps the values independent."""
     first = records[0]
-    found, untested = [], []
+    found: list[tuple[str, str, str | None, float, float]] = []
+    untested = []
     for output, z in zip(first.y_names, standardized, strict=True):
         present = np.isfinite(z)
         if present.sum() < FEWEST:
@@ -104,7 +105,7 @@ def diagnose(
         if lags is not None and lags >= present.sum():
             raise ValueError(f"lags is {lags}, but {output} has only {present.sum()} values")
         z = z[present]
-        found += [(name, output, None, *rest) for name, *rest in _own_tests(z, lags)]
+        found += [(name, output, None, value, p) for name, value, p in _own_tests(z, lags)]
         for i, name in enumerate(first.u_names):
             if result := _input_test(z, _lagged(records, i)[present]):
                 found.append(("input", output, name, *result))
@@ -124,10 +125,11 @@ def _own_tests(z: Array, lags: int | None) -> Iterator[tuple[str, float, float]]
     weights = count * (count + 2) / (count - np.arange(1, lags + 1))
     ljung_box = float(weights @ autocorrelation(z, lags) ** 2)
     yield "whiteness", ljung_box, stats.chi2.sf(ljung_box, lags)
-    yield "normality", *(stats.normaltest(z) if np.ptp(z) > 1e-9 else (np.inf, 0.0))
+    omnibus, p = stats.normaltest(z) if np.ptp(z) > 1e-9 else (np.inf, 0.0)
+    yield "normality", omnibus, p
     yield "mean", z.mean(), 2 * stats.norm.sf(abs(z.mean()) * np.sqrt(count))
     tail = min(stats.chi2.sf(z @ z, count), stats.chi2.cdf(z @ z, count))
-    yield "variance", z @ z / count, 2 * tail
+    yield "variance", float(z @ z) / count, 2 * tail
 
 
 def _lagged(records: Sequence[Record], i: int) -> Array:

@@ -58,12 +58,11 @@ def fit(
         estimates = tasks.run_all(search, points, executor, bar)
     ended = [estimate for estimate in estimates if isinstance(estimate, Estimate)]
     if not ended:
-        raise RuntimeError(f"every start failed, the first with: {estimates[0]!r}") from estimates[
-            0
-        ]
+        raise RuntimeError(f"every start failed, the first with: {estimates[0]!r}")
     # Among equals, a checked optimum comes first.
     best = min(ended, key=lambda e: e.optimizer.fun + 100 * optimiser.TOLERANCE * bool(e.fault))
-    objective.verify(best.optimizer.x)
+    if not best.fault:
+        objective.verify(best.optimizer.x)
     for category, note in best.notes:
         warn(note, category)
     logliks = [-e.optimizer.fun if isinstance(e, Estimate) else np.nan for e in estimates]
@@ -115,7 +114,8 @@ def mle_fit(objective: Objective, method: Any, options: dict[str, Any] | None) -
     if fault or not result.success:
         result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
     result.success = not fault
-    objective.verify(point.x)
+    if not fault:
+        objective.verify(point.x)
     for category, note in _notes(point, fault):
         warn(note, category)
     return result

@@ -112,7 +112,9 @@ def profile(
                 f"values must hold numbers within the bounds of {name}, {list(map(float, bounds))}"
             )
     error = np.sqrt(cov[i, i])
-    step = 0.4 * error if np.isfinite(error) else 0.02 * (abs(x[i]) or abs(objective.start[i]) or 1)
+    step = (
+        0.4 * error if np.isfinite(error) else 0.02 * (max(abs(x[i]), abs(objective.start[i])) or 1)
+    )
     with tasks.progress_bar(progress, "profile", None, " evaluations") as bar:
         loglik = _Profiler(replace(objective, tick=bar.update), x, i)
         top = loglik(x[i])

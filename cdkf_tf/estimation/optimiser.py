@@ -13,7 +13,7 @@ from cdkf_tf.estimation.objective import Objective
 from cdkf_tf.estimation.optimum import Point
 
 TOLERANCE = 1e-6
-"""At a checked optimum ln L is this close to its maximum, about a thousandth of a standard error."""
+"""At a checked optimum ln L is this close to its maximum, a thousandth of a standard error."""
 
 _TIGHT = {"ftol": 1e-14, "gtol": 1e-12, "maxcor": 30, "maxls": 40}
 _WITHOUT_GRADIENT = ("nelder-mead", "powell", "cobyla", "cobyqa")
@@ -45,8 +45,8 @@ class _Guarded:
                 self.best = (z.copy(), *result)
             return result
         away = np.nan_to_num(z - best)
-        rise = self._first - chi + abs(gradient @ away) + 1e-12 * (1 + abs(chi))
-        return chi + rise, 2 * rise * away / max(away @ away, 1e-300)
+        rise = self._first - chi + abs(float(gradient @ away)) + 1e-12 * (1 + abs(chi))
+        return chi + rise, 2 * rise * away / max(float(away @ away), 1e-300)
 
 
 class Coordinates(NamedTuple):
@@ -145,7 +145,7 @@ def minimise_as_asked(
     x0 = objective.start
     size = np.maximum(np.abs(x0), 1 / np.maximum(np.abs(objective(x0)[1]), 1))
     # Powers of two, so that scaling rounds nothing.
-    scale = 2 ** np.round(np.log2(size))
+    scale = np.ldexp(1.0, np.round(np.log2(size)).astype(int)).astype(np.float64)
     options = {**(_TIGHT if name == "l-bfgs-b" else {}), **(options or {})}
     if options.get("initial_simplex") is not None:
         options["initial_simplex"] = np.asarray(options["initial_simplex"]) / scale

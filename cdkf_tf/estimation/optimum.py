@@ -45,7 +45,7 @@ class Point:
 
     def _measure(self) -> None:
         columns = np.zeros((self.x.size, self.x.size))
-        for i in np.flatnonzero(self._varied):
+        for i in np.flatnonzero(self._varied).tolist():
             step = 1e-5 * (abs(self.x[i]) or self._size[i])
             for _ in range(4):
                 columns[:, i] = self._difference(i, step)
@@ -113,7 +113,7 @@ class Point:
 
     @functools.cached_property
     def identifiability(self) -> information.Identifiability | None:
-        """The analysis of the parameters within their bounds, unless the Hessian leaves no doubt."""
+        """The analysis of the parameters off their bounds, unless the Hessian leaves no doubt."""
         inside = ~self.on_bound
         if np.linalg.eigvalsh(self._scaled_hessian(inside)).min(initial=1) > _DOUBTFUL:
             return None

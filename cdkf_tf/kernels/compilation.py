@@ -9,7 +9,8 @@ from typing import Any
 import tensorflow as tf
 
 _SMALLEST_PADDING = 192
-_FINE_PADDING_FROM = 12288
+BLOCK = 64 * _SMALLEST_PADDING
+"""A padded length that divides all the longer ones."""
 
 # Tracing is mostly Python, so threads lose nothing by taking turns, and none traces twice.
 _TRACING = threading.RLock()
@@ -43,20 +44,56 @@ def padded_length(samples: int) -> int:
     """
     size = _SMALLEST_PADDING
     while size < samples:
-        size *= 4 if size < _FINE_PADDING_FROM else 2
+        size *= 4 if size < BLOCK else 2
     return size
 
 
-def trace(function: Callable[..., Any], arguments: Any, *, jit: bool) -> Any:
-    """Trace `function(*arguments)` into a graph that takes the flattened arguments."""
-    specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
-    flat_specs = [tf.TensorSpec(spec.shape, spec.dtype) for spec in tf.nest.flatten(specs)]
+class Graph:
+    """`function(*arguments)`, traced for these shapes. Call it with the flattened arguments."""
 
-    def flat(*tensors: tf.Tensor) -> Any:
-        return function(*tf.nest.pack_sequence_as(specs, list(tensors)))
+    def __init__(self, function: Callable[..., Any], arguments: Any, *, jit: bool) -> None:
+        layout = tf.nest.map_structure(lambda _: None, arguments)
+        specs = [tf.TensorSpec(item.shape, item.dtype) for item in tf.nest.flatten(arguments)]
 
-    flat.__name__ = getattr(function, "func", function).__name__.strip("<_>")
-    return tf.function(flat, jit_compile=jit, autograph=False).get_concrete_function(*flat_specs)
+        def flat(*tensors: tf.Tensor) -> Any:
+            return function(*tf.nest.pack_sequence_as(layout, list(tensors)))
+
+        flat.__name__ = getattr(function, "func", function).__name__.strip("<_>")
+        traced = tf.function(flat, jit_compile=jit, autograph=False)
+        self._function = traced.get_concrete_function(*specs)
+        self._jit = jit
+        self._types = [output.dtype for output in self._function.outputs]
+        self._captured = self._function.captured_inputs
+        self.outputs = self._function.structured_outputs
+        """Symbolic tensors, for their shapes."""
+
+    def __call__(self, *tensors: tf.Tensor) -> Any:
+        if self._jit or not tf.executing_eagerly():
+            return self._function(*tensors)
+        # The op that a tf.function is called through, less the costly matching of arguments.
+        outputs = tf.raw_ops.StatefulPartitionedCall(
+            args=[*tensors, *self._captured],
+            Tout=self._types,
+            f=self._function,
+            **_call_options(),
+        )
+        single = isinstance(self.outputs, tf.Tensor)
+        return outputs[0] if single else tf.nest.pack_sequence_as(self.outputs, outputs)
+
+
+@functools.cache
+def _call_options() -> dict[str, Any]:
+    """How to run a model's own graph: a few small ops around calls of compiled kernels."""
+    config = tf.compat.v1.ConfigProto(allow_soft_placement=True)
+    # Grappler would rewrite the kernels for each model, and XLA would then compile them again.
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    # Waking other threads costs more than the ops do. One thread cannot serve a second device.
+    if all(device.device_type == "CPU" for device in tf.config.list_logical_devices()):
+        config.experimental.executor_type = "SINGLE_THREADED_EXECUTOR"
+    return {
+        "config_proto": config.SerializeToString(),
+        "executor_type": config.experimental.executor_type,
+    }
 
 
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
@@ -73,7 +110,7 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
         key = (*((tuple(item.shape), item.dtype) for item in tensors), *sorted(static.items()))
         graph = cache.get(
             key,
-            lambda: trace(
+            lambda: Graph(
                 functools.partial(kernel, **static),
                 tf.nest.pack_sequence_as(arguments, tensors),
                 jit=True,

@@ -1,7 +1,12 @@
 """Linear algebra on small matrices, in ops that XLA fuses. Vectors are columns."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
+
+from cdkf_tf.kernels.compilation import with_gradient
 
 # Up to this many multiplications, a product in elementwise ops beats XLA's call to a library.
 _ELEMENTWISE_UP_TO = 16**3
@@ -38,15 +43,14 @@ def diagonal(A: tf.Tensor) -> tf.Tensor:
 def invert(B: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the inverse of a positive definite B, and a column of pivots whose product is det B.
 
-    Pivot i is the variance of entry i given the entries before it.
+    Pivot i is the variance of entry i given the entries before it. Only the pivots' product may
+    be differentiated.
     """
     m = B.shape[-1]
     if m == 1:
         return 1 / B, B
     if m > _UNROLL_UP_TO:
-        L = tf.linalg.cholesky(B)
-        inverse_L = tf.linalg.triangular_solve(L, np.eye(m))
-        return product(transpose(inverse_L), inverse_L), tf.square(diagonal(L))
+        return with_gradient(_sweep, B)
     # The inverse by blocks, with the last entry as the second block.
     inverse, pivots = invert(B[:-1, :-1])
     weights = product(inverse, B[:-1, -1:])
@@ -54,6 +58,27 @@ def invert(B: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     residual = tf.concat([-weights, np.ones((1, 1))], 0)
     inverse = tf.pad(inverse, [[0, 1], [0, 1]]) + residual * transpose(residual) / pivot
     return inverse, tf.concat([pivots, pivot], 0)
+
+
+def _sweep(B: tf.Tensor) -> tuple[tuple[tf.Tensor, tf.Tensor], Callable[[Any], tf.Tensor]]:
+    """`invert` as a loop of Gauss-Jordan sweeps, with its gradient in closed form."""
+    m = B.shape[-1]
+
+    def sweep(i: tf.Tensor, A: tf.Tensor, pivots: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        pick = tf.one_hot(i, m, dtype=tf.float64)[None]
+        row = tf.gather(A, i)[None]
+        pivot = tf.gather(row, i, axis=1)
+        row = row * (1 - pick) - pick
+        A = A * (1 - pick) * transpose(1 - pick) - transpose(row) * (row / pivot)
+        return i + 1, A, pivots + transpose(pick) * pivot
+
+    _, A, pivots = tf.while_loop(lambda i, *_: i < m, sweep, (0, B, tf.zeros((m, 1), tf.float64)))
+
+    def gradient(cotangents: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
+        by_inverse, by_pivots = cotangents
+        return -product(A, by_inverse, A) - tf.reduce_mean(by_pivots * pivots) * A
+
+    return (-A, pivots), gradient
 
 
 def row_basis(M: tf.Tensor) -> tf.Tensor:

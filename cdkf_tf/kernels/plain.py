@@ -11,11 +11,11 @@ from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     """Return chi = -ln L."""
     result = run(table, sensor, data)
-    return Criterion(result.total, loss(sensor, *result.peak), tf.constant(-1))
+    return Criterion(result.total, *losses(sensor, *result.peak), tf.constant(-1))
 
 
 def run(table: Transition, sensor: Sensor, data: Data) -> Step:
-    """Filter the data. The state is (x, P), the total is chi, and the peak is for `loss`."""
+    """Filter the data. The state is (x, P), the total is chi, and the peak is for `losses`."""
     n = table.Phi.shape[-1]
     nothing = (tf.zeros((n, 1), tf.float64), tf.zeros((n, n), tf.float64))
     return scan(
@@ -41,10 +41,14 @@ def _step(
     return Step((new.x, new.P), new.chi, peak=peak)
 
 
-def loss(sensor: Sensor, variance: tf.Tensor, precision: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
+def losses(
+    sensor: Sensor, variance: tf.Tensor, precision: tf.Tensor, size: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
     """How much smaller the innovations were than the numbers that they were computed from.
 
-    The arguments are the largest state variances, inverse pivots and outputs that the filter met.
+    This is a Criterion's loss and contrast, from the largest state variances, inverse pivots and
+    outputs that the filter met.
     """
     spread = product(tf.square(sensor.H), variance) + diagonal(sensor.R)
-    return tf.reduce_max(tf.maximum(spread * precision, size * tf.sqrt(precision)))
+    contrast = tf.reduce_max(size * tf.sqrt(precision))
+    return tf.maximum(tf.reduce_max(spread * precision), contrast), contrast

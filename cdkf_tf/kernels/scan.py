@@ -83,7 +83,13 @@ def scan(
                 by_rows = _write(by_rows, row, _each(tf.add, _read(by_rows, row), row_part))
                 return turn - 1, by_state, _each(tf.add, by_shared, shared_part), by_rows
 
-            start = (count - 1, cotangent.state, _zeros(shared), _zeros(rows))
+            turns = count
+            if tf.is_tensor(count):
+                # With no gradient to carry, the loop is skipped. So the compiled code for a value
+                # with its gradient also gives the value alone, at little extra cost.
+                wanted = [tf.reduce_any(part != 0) for part in tf.nest.flatten(cotangent[:3])]
+                turns = tf.where(tf.reduce_any(wanted), count, 0)
+            start = (turns - 1, cotangent.state, _zeros(shared), _zeros(rows))
             return tf.while_loop(lambda turn, *_: turn >= 0, backward, start)[1:]
 
         return result, gradient

@@ -121,7 +121,7 @@ def run(
     )
     from_end, peaks = result.peak
     mark = tf.where(from_end > 0, length - tf.cast(from_end, tf.int32), -1)
-    return Criterion(result.total, plain.loss(sensor, *peaks), mark), result.emit
+    return Criterion(result.total, *plain.losses(sensor, *peaks), mark), result.emit
 
 
 def _predict(

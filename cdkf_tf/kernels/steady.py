@@ -1,15 +1,18 @@
 """A fast path for regular data: once the gain has settled, only the mean is carried on."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import plain
+from cdkf_tf.kernels.compilation import BLOCK
 from cdkf_tf.kernels.kalman import Update, propagate, update
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 
-LONGEST_HEAD = 12288
+LONGEST_HEAD = BLOCK
 """The gain must settle within this many samples. The cap bounds the memory of long records."""
 
 _NEARLY_STILL = 1e-4
@@ -25,7 +28,7 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     """
     samples, index = tf.nest.map_structure(lambda a: a[:LONGEST_HEAD], (data.samples, data.index))
     head = data._replace(samples=samples, index=index, count=tf.minimum(data.count, LONGEST_HEAD))
-    held_from, settled = _settle(*tf.nest.map_structure(tf.stop_gradient, (table, sensor)), head)
+    held_from, settled = _settle(table, sensor, head)
     usable = settled | (held_from == data.count)
     first = plain.run(table, sensor, head._replace(count=tf.where(usable, held_from, 0)))
 
@@ -33,25 +36,57 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     transition = Transition(*(part[data.index[last]] for part in table))
     held = _gain(first.state[1], transition, sensor, data.samples.observed[last])
     rest = tf.where(settled, data.count - held_from, 0)
-    squares = scan(
-        _step,
-        first.state[0],
-        rest,
-        shared=(transition, sensor, held.K, held.inverse_B),
-        data=data.samples,
-        first=held_from,
-    ).total
-    chi = first.total + tf.cast(rest, tf.float64) * held.chi + 0.5 * squares
-    return Criterion(chi, plain.loss(sensor, *first.peak), tf.where(usable, held_from, -1))
+    matrices = _step_matrices(transition, sensor, held)
+    squares = _tail(first.state[0], matrices, data.samples[:3], held_from, rest).total
+    chi = first.total + tf.cast(rest, tf.float64) * held.chi + 0.5 * tf.reduce_sum(squares)
+    return Criterion(chi, *plain.losses(sensor, *first.peak), tf.where(usable, held_from, -1))
 
 
-def _step(
-    x: tf.Tensor, shared: tuple[Transition, Sensor, tf.Tensor, tf.Tensor], _: None, sample: Sample
+def _tail(
+    x: tf.Tensor,
+    matrices: list[tf.Tensor],
+    samples: tuple[tf.Tensor, ...],
+    first: tf.Tensor,
+    count: tf.Tensor,
 ) -> Step:
-    transition, sensor, K, inverse_B = shared
-    x, y = plain.predict(x, transition, sensor, sample)
-    e = sample.y - y
-    return Step(x + product(K, e), tf.reduce_sum(e * product(inverse_B, e)))
+    """Carry the mean through `count` samples from `first`, and total e ∘ B⁻¹ e.
+
+    A long record goes block by block, so that the gradient stores one block's states at a time.
+    """
+    length = samples[0].shape[0]
+    if length <= BLOCK:
+        return scan(_step, x, count, shared=matrices, data=samples, first=first)
+
+    def block(
+        x: tf.Tensor, matrices: list[tf.Tensor], _: None, item: tuple[Any, tf.Tensor]
+    ) -> Step:
+        samples, offset = item
+        begin, end = (tf.clip_by_value(k - offset, 0, BLOCK) for k in (first, first + count))
+        return _tail(x, matrices, samples, begin, end - begin)
+
+    blocks = tuple(tf.reshape(part, [-1, BLOCK, *part.shape[1:]]) for part in samples)
+    used = (first + count + BLOCK - 1) // BLOCK
+    return scan(block, x, used, shared=matrices, data=(blocks, tf.range(0, length, BLOCK)))
+
+
+def _step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list[tf.Tensor]:
+    """What each of x, v, u and y adds to the next (x, e, B⁻¹ e): one step, taken on the identity.
+
+    They are transposed, so that the loop adds whole rows, which the processor does in parallel.
+    """
+    sizes = [*transition.Gamma.shape, sensor.D.shape[1], sensor.H.shape[0]]
+    x, v, u, y = map(tf.constant, np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]))
+    x, predicted = plain.predict(x, transition, sensor, Sample(v, u, y, None))
+    e = y - predicted
+    M = tf.concat([x + product(held.K, e), e, product(held.inverse_B, e)], 0)
+    return tf.split(transpose(M), sizes)
+
+
+def _step(x: tf.Tensor, matrices: list[tf.Tensor], _: None, sample: tuple[tf.Tensor, ...]) -> Step:
+    n, m = x.shape[0], sample[-1].shape[0]
+    parts = [tf.reduce_sum(M * part, 0) for M, part in zip(matrices, (x, *sample), strict=True)]
+    after = tf.add_n(parts[::-1])
+    return Step(after[:n, None], after[n : n + m] * after[n + m :])
 
 
 def _gain(P: tf.Tensor, transition: Transition, sensor: Sensor, observed: tf.Tensor) -> Update:
@@ -67,6 +102,7 @@ def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, t
     be moving. Both die away with the square of Ψ, the product of the filter's closed-loop matrices.
     So Ψ must have vanished since P came to rest. No test here depends on the states' units.
     """
+    table, sensor = tf.nest.map_structure(tf.stop_gradient, (table, sensor))
     identity = np.eye(table.Phi.shape[-1])
 
     def advance(k: tf.Tensor, P: tf.Tensor, Psi: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:

@@ -75,5 +75,7 @@ class Criterion(NamedTuple):
     chi: tf.Tensor
     loss: tf.Tensor
     """About how many times rounding errors were magnified."""
+    contrast: tf.Tensor
+    """The largest output over the smallest innovation: the same for errors in the Transitions."""
     mark: tf.Tensor
     """The sample at which something that the filter's own docstring names happened, or -1."""

@@ -151,7 +151,7 @@ def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transi
 
 
 def _double(half: Transition, order: int) -> Transition:
-    """The Transition over twice the length. It holds Φ - I, in which slow modes keep their digits."""
+    """The Transition over twice the length. It holds Φ - I, so slow modes keep their digits."""
     change, Gamma, Q = half
     Phi = change + np.eye(change.shape[-1])
     early = late = Gamma

@@ -1,0 +1,94 @@
+"""Find out whether a log-likelihood can be trusted, where the filter saw reason to doubt it."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.arrays import Array
+from cdkf_tf.batch import Batch
+from cdkf_tf.discretisation import Discretisation
+from cdkf_tf.errors import PrecisionWarning, warn
+from cdkf_tf.kernels.criterion import criterion
+from cdkf_tf.kernels.system import Criterion, Sensor, Transition
+
+SAFE_LOSS = 1e7
+"""Rounding magnified this much still leaves nine digits."""
+
+# The same for an ODE solver, whose errors are a few hundred times those of rounding.
+_SAFE_CONTRAST = 1e5
+_PROMISED = 1e-6
+
+
+def with_stiffness(result: Criterion, F: tf.Tensor, lengths: tf.Tensor) -> Criterion:
+    """Count in the loss that rounding in a fast rate swamps a slow one."""
+    # F ∘ Fᵀ gives the rates in any units of the state.
+    rate = tf.sqrt(tf.reduce_max(tf.abs(F * tf.transpose(F))))
+    return result._replace(loss=tf.maximum(result.loss, rate * tf.reduce_max(lengths)))
+
+
+def require_defined(model: Discretisation, batch: Batch, values: Array, result: Criterion) -> None:
+    """Raise UndefinedLikelihoodError if the square-root filter met a singular B or overflowed."""
+    if result.mark >= 0:
+        raise model.structure.undefined(
+            "the innovation covariance B = H P Hᵀ + R is singular at "
+            f"{batch.describe_step(int(result.mark))}: the model claims to know an output exactly "
+            "there, so give v_cov, x0_cov or w_cov some variance",
+            values,
+        )
+    model.require_finite(values, result.chi)
+
+
+def verify(
+    model: Discretisation, batch: Batch, values: Array, result: Criterion, path: str
+) -> None:
+    """Warn if rounding, or else the ODE solver's error, shows in the sixth digit of chi."""
+    chi = float(result.chi)
+    allowed = _PROMISED * max(abs(chi), 1)
+    if result.loss > SAFE_LOSS:
+        random = np.random.default_rng(0)
+        change = np.max([abs(_shaken_chi(model, batch, values, random) - chi) for _ in range(3)])
+        if not change <= allowed:
+            warn(
+                f"the problem is ill-conditioned: rounding moves the log-likelihood {-chi:.8g} by "
+                f"about {change:.1g}. Bring the variances or the time constants closer together, "
+                'subtract large offsets from the data, or use x0_cov="diffuse" for a vague start',
+                PrecisionWarning,
+            )
+            return
+    if model.solver != "exact" and (result.contrast > _SAFE_CONTRAST or result.loss > SAFE_LOSS):
+        change = abs(_chi(model, model.exact.system(values, batch), batch, path) - chi)
+        if not change <= allowed:
+            warn(
+                f"the problem is too ill-conditioned for the solver {model.solver!r}, whose error "
+                f'moves the log-likelihood {-chi:.8g} by {change:.1g}: use solver="exact"',
+                PrecisionWarning,
+            )
+
+
+def _chi(
+    model: Discretisation, system: tuple[Transition, Sensor], batch: Batch, path: str
+) -> float:
+    extra = (model.is_diffuse,) if path == "square root" else ()
+    return float(criterion(system, np.float64(0), batch.tensors[1], *extra, path=path)[0].chi)
+
+
+def _shaken_chi(
+    model: Discretisation, batch: Batch, values: Array, random: np.random.Generator
+) -> float:
+    """chi with the last bits of the matrices changed at random."""
+
+    def shaken(tensor: Any, bits: int) -> tf.Tensor:
+        noise = random.uniform(-1, 1, tensor.shape)
+        if tensor.shape[-1] == tensor.shape[-2]:
+            noise = (noise + noise.swapaxes(-1, -2)) / np.sqrt(2)
+        return tf.constant(np.asarray(tensor) * (1 + 2**bits * np.finfo(float).eps * noise))
+
+    dynamics, sensor = model.structure.graph(tf.constant(values)).for_kernels()
+    dynamics = dynamics._replace(F=shaken(dynamics.F, 2))
+    table, _ = model.discretise(dynamics, batch.tensors[0], batch.order)
+    system = (
+        Transition(shaken(table.Phi, 1), shaken(table.Gamma, 1), shaken(table.Q, 4)),
+        Sensor(shaken(sensor.H, 1), shaken(sensor.D, 1), shaken(sensor.R, 4)),
+    )
+    return _chi(model, system, batch, "square root")
