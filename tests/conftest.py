@@ -1,0 +1,19 @@
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+from hypothesis import settings
+from matplotlib import pyplot
+
+import cdkf_tf  # noqa: F401  (before any test module imports TensorFlow)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _no_show(monkeypatch):
+    monkeypatch.setattr(pyplot, "show", lambda *a, **k: pytest.fail("a plot called show"))
+    yield
+    pyplot.close("all")

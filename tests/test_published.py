@@ -1,0 +1,96 @@
+"""The thesis's examples and three real records, against figures that others computed."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate
+
+from cdkf_tf import IdentifiabilityWarning
+from experiments import real_records
+from experiments.common import read_data
+from experiments.thesis import examples, nile
+
+
+def need(name):
+    try:
+        read_data(name)
+    except FileNotFoundError as error:
+        pytest.skip(str(error))
+
+
+def assert_within_sampling_error(statistic, values, expected, rounding):
+    """Four bootstrap standard errors, and the rounding of the expected figure."""
+    draws = np.random.default_rng(0).choice(values, (300, len(values)))
+    error = np.std([statistic(draw) for draw in draws])
+    assert abs(statistic(values) - expected) <= 4 * error + rounding
+
+
+@pytest.mark.parametrize("number", examples.EXAMPLES)
+def test_thesis_example(number):
+    sd, error, longer_error, at_start, at_estimate = examples.EXAMPLES[number].expected
+    study, longer = examples.study(number, 200, everything=True), examples.study(number, 60, 1000)
+    assert study.failed == longer.failed == 0
+    for statistic, values, expected, rounding in (
+        (np.std, study.estimates.ravel(), sd, 0.02 * sd),
+        (np.median, study.measures["relative error"], error, 0.02 * error),
+        (np.median, examples.relative_error(number, longer.estimates), longer_error, 5e-5),
+        (np.mean, study.measures["chi at start"], at_start, 0.5),
+        (np.mean, study.measures["chi at estimate"], at_estimate, 0.5),
+    ):
+        assert_within_sampling_error(statistic, values, expected, rounding)
+
+
+def test_coverage_and_spread_of_the_first_example():
+    study = examples.study(1, 1000)
+    assert np.all((study.coverage >= 0.93) & (study.coverage <= 0.97))
+    assert_allclose(study.spread, study.cramer_rao, rtol=0.1)
+
+
+def test_nile_by_mle_fit():
+    result = nile.fit()[1]
+    assert result.success
+    assert_allclose(result.x, [1469.18, 15098.5], rtol=1e-4)
+    assert result.fun == pytest.approx(632.5456, abs=1e-4)
+
+
+def test_nile_from_a_diffuse_start():
+    model, record, fit = real_records.fit_nile()
+    assert_allclose(fit.th, [1469.1, 15099], rtol=1e-4)
+    assert fit.loglik == pytest.approx(-632.5456, abs=1e-4) and fit.nobs == 99
+    smoothed = model.smooth(record, fit.params)
+    ours = smoothed.mean[0], smoothed.cov[:, 0, 0]
+    assert_allclose(ours, real_records.statsmodels_levels(record, fit), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seconds", [86400, 1])
+def test_house(seconds):
+    need("armadillo.csv")
+    fit, units = real_records.fit_house(seconds), real_records.in_units(seconds)
+    _, estimates, errors = np.transpose(list(real_records.HOUSE.values()))
+    assert fit.success and fit.loglik == pytest.approx(331.057569, abs=1e-5)
+    assert_allclose(fit.th / units, estimates, rtol=1e-3)
+    assert_allclose(list(fit.stderr.values()) / units, errors, rtol=0.01)
+
+
+def test_heater():
+    need("tclab_sine.csv")
+    need("tclab_step.csv")
+    sine = real_records.heater_record("tclab_sine.csv")
+    model = real_records.heater_model(sine.y[0, 0])
+    planned = model.identifiability(sine.t, sine.u)
+    assert (planned.rank, planned.undetermined) == (3 + 1, ("Ub", "CpH", "CpS"))
+    with pytest.warns(IdentifiabilityWarning, match="Not determined: Ub, CpH, CpS"):
+        fit = model.fit(sine, check=False)
+    assert fit.success and fit.loglik == pytest.approx(-64.1971, abs=1e-4)
+    assert_allclose([fit.params["Ua"], fit.params["sd"]], [0.041672, 0.25984], rtol=2e-5)
+    assert np.isinf(fit.stderr["Ub"]) and fit.stderr["Ua"] < 1e-4
+
+    step, predicted = real_records.predict_step_test(model, fit)
+    Ua, Ub, CpH, CpS, _ = fit.th
+
+    def rates(rise, _):
+        flow = Ub * (rise[0] - rise[1])
+        return [(0.032 * 50 - Ua * rise[0] - flow) / CpH, flow / CpS]
+
+    assert np.all(step.u[1, :-1] == 50)
+    assert_allclose(predicted, step.y[0, 0] + integrate.odeint(rates, [0, 0], step.t)[:, 1], 1e-6)
