@@ -1,0 +1,42 @@
+# Each target makes the virtual environment that it needs, from the versions in constraints.txt.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: reproduce records planning papers bench test lint install-check
+
+reproduce: $(VENV)/.installed-examples
+	$(BIN)/python -m experiments.thesis $(EXAMPLES)
+
+records: $(VENV)/.installed-examples
+	$(BIN)/python -m experiments.real_records
+
+papers: $(VENV)/.installed-examples
+	$(BIN)/python -m experiments.papers
+
+planning: $(VENV)/.installed-dev
+	$(BIN)/python -m experiments.planning
+
+bench: $(VENV)/.installed-examples
+	$(BIN)/python -m experiments.benchmark
+
+test: $(VENV)/.installed-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+install-check: $(VENV)/.installed-dev
+	$(BIN)/python tests/install_check.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.installed-%
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
