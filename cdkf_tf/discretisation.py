@@ -13,6 +13,7 @@ from cdkf_tf.errors import SolverError
 from cdkf_tf.kernels import flow, sensitivity, transitions
 from cdkf_tf.kernels.compilation import Cache, Graph
 from cdkf_tf.kernels.system import Dynamics, Grid, Sensor, Transition
+from cdkf_tf.kernels.transitions import Status
 from cdkf_tf.structure import Structure
 
 
@@ -57,7 +58,7 @@ class Discretisation:
 
     def discretise(
         self, dynamics: Dynamics, grid: Grid, order: int, F: tf.Tensor | None = None
-    ) -> tuple[Transition, tf.Tensor]:
+    ) -> tuple[Transition, Status]:
         """Build the Transitions into the graph being traced. `F` has the modes, if not its own."""
         tolerances = flow.Tolerances(
             np.float64(self._rtol), np.float64(self._atol), self._max_steps
@@ -69,34 +70,34 @@ class Discretisation:
             dynamics, grid, tolerances, solver=self.solver, order=order, settling=settling
         )
 
-    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor]:
-        """The Transitions and the sensor."""
+    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Status]:
+        """The Transitions, the sensor, and how the solver fared."""
 
-        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, tf.Tensor]:
+        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
-            table, finished = self.discretise(dynamics, grid, batch.order)
-            return table, sensor, finished
+            table, status = self.discretise(dynamics, grid, batch.order)
+            return table, sensor, status
 
         return self._run(system, values, batch)
 
     def stacks(self, values: Array, batch: Batch) -> tuple[Transition, Sensor]:
-        """The same, each stacked on its derivatives by the free parameters."""
+        """The first two, each stacked on its derivatives by the free parameters."""
 
-        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, tf.Tensor]:
+        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
-            table, finished = self.discretise(dynamics, grid, batch.order)
+            table, status = self.discretise(dynamics, grid, batch.order)
 
-            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, tf.Tensor]:
+            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Status]:
                 change, sensor_change = self._derivative(values, i)
-                table_change, finished = sensitivity.differentiate_table(
+                table_change, status = sensitivity.differentiate_table(
                     dynamics,
                     change,
                     tf.reduce_max(grid.lengths),
                     lambda both: self.discretise(both, grid, batch.order, dynamics.F),
                 )
-                return table_change, sensor_change, finished
+                return table_change, sensor_change, status
 
-            own = (table, sensor, finished)
+            own = (table, sensor, status)
             derivatives = tf.map_fn(
                 derivative,
                 tf.constant(self.structure.parameters.free),
@@ -106,7 +107,7 @@ class Discretisation:
             return tf.nest.map_structure(lambda a, b: tf.concat([a[None], b], 0), own, derivatives)
 
         def derivatives(values: Array) -> tuple[tuple[Transition, Sensor], Array]:
-            system = self._run(stacks, values, batch)
+            system = self._run(stacks, values, batch)[:2]
             sizes = [np.abs(a[1:]).sum(tuple(range(1, a.ndim))) for a in tf.nest.flatten(system)]
             return system, np.sum(sizes, 0)
 
@@ -146,14 +147,14 @@ class Discretisation:
 
     def _run(
         self, function: Callable[..., Any], values: Array, batch: Batch
-    ) -> tuple[Transition, Sensor]:
+    ) -> tuple[Transition, Sensor, Status]:
         self.structure.evaluate(values)
         arguments = (tf.constant(values), batch.tensors[0])
         graph = self.graph((function.__name__, batch.rows, batch.order), function, arguments)
-        table, sensor, finished = graph(*tf.nest.flatten(arguments))
-        self.require_finished(bool(np.all(finished)))
+        table, sensor, status = graph(*tf.nest.flatten(arguments))
+        self.require_finished(bool(np.all(status.finished)))
         self.require_finite(values, *(part[0] if part.ndim == 4 else part for part in table))
-        return table, sensor
+        return table, sensor, status
 
     def require_finished(self, finished: bool) -> None:
         """Raise SolverError if the ODE solver gave up."""

@@ -80,15 +80,17 @@ def run(
         arguments,
     )
     vector = graph(*tf.nest.flatten(arguments)).numpy()
-    position = 1 + len(Criterion._fields)
-    finished, *result = vector[:position].tolist()
+    position = 6
+    finished, stiffness, chi, loss, contrast, mark = vector[:position].tolist()
     model.require_finished(bool(finished))
     for name in structure.varying_covariances:
         shape = getattr(structure.declared, name).shape
         matrix = vector[position : position + shape[0] ** 2].reshape(shape)
         structure.require_covariance(name, matrix, values)
         position += matrix.size
-    return Evaluation(Criterion(*result), vector[position:][structure.parameters.free], path)
+    # Rounding in a fast rate swamps a slow one, so stiffness is a loss too.
+    result = Criterion(chi, max(loss, stiffness), contrast, mark)
+    return Evaluation(result, vector[position:][structure.parameters.free], path)
 
 
 def _criterion(
@@ -101,13 +103,12 @@ def _criterion(
         tape.watch(values)
         matrices = model.structure.graph(values)
         dynamics, sensor = matrices.for_kernels()
-        table, finished = model.discretise(dynamics, grid, order)
+        table, solved = model.discretise(dynamics, grid, order)
     result, by_system = criterion((table, sensor), wanted, data, *extra, path=path)
     gradient = tape.gradient(
         (table, sensor), values, tf.nest.flatten(by_system), tf.UnconnectedGradients.ZERO
     )
-    result = precision.with_stiffness(result, dynamics.F, grid.lengths)
-    status = tf.stack([tf.cast(part, tf.float64) for part in (finished, *result)])
+    status = tf.stack([*solved, *result[:-1], tf.cast(result.mark, tf.float64)])
     covariances = [getattr(matrices, name) for name in model.structure.varying_covariances]
     return tf.concat([status, *(tf.reshape(one, [-1]) for one in covariances), gradient], 0)
 

@@ -20,13 +20,6 @@ _SAFE_CONTRAST = 1e5
 _PROMISED = 1e-6
 
 
-def with_stiffness(result: Criterion, F: tf.Tensor, lengths: tf.Tensor) -> Criterion:
-    """Count in the loss that rounding in a fast rate swamps a slow one."""
-    # F ∘ Fᵀ gives the rates in any units of the state.
-    rate = tf.sqrt(tf.reduce_max(tf.abs(F * tf.transpose(F))))
-    return result._replace(loss=tf.maximum(result.loss, rate * tf.reduce_max(lengths)))
-
-
 def require_defined(model: Discretisation, batch: Batch, values: Array, result: Criterion) -> None:
     """Raise UndefinedLikelihoodError if the square-root filter met a singular B or overflowed."""
     if result.mark >= 0:
@@ -57,7 +50,7 @@ def verify(
             )
             return
     if model.solver != "exact" and (result.contrast > _SAFE_CONTRAST or result.loss > SAFE_LOSS):
-        change = abs(_chi(model, model.exact.system(values, batch), batch, path) - chi)
+        change = abs(_chi(model, model.exact.system(values, batch)[:2], batch, path) - chi)
         if not change <= allowed:
             warn(
                 f"the problem is too ill-conditioned for the solver {model.solver!r}, whose error "

@@ -79,7 +79,7 @@ def simulate(
     model.admit(batch, 5 * width)
     draws = np.zeros((batch.length, width, 1))
     random.standard_normal(out=draws[: batch.count])
-    paths = simulator.simulate(*model.system(values, batch), batch.tensors[1], draws)
+    paths = simulator.simulate(*model.system(values, batch)[:2], batch.tensors[1], draws)
     x, y = (_signals(batch.collect(path)) for path in paths)
     model.require_finite(values, x, y)
     return Simulation(x, y, batch.t.copy(), batch.t.size - 1)
@@ -144,9 +144,9 @@ def _smooth_at(model: Discretisation, record: Signals, where: np.ndarray, values
 
 def _estimate(kernel: Any, model: Discretisation, batch: Batch, values: Array) -> Any:
     model.admit(batch, 6 * (2 * model.structure.n + model.structure.m + 1) ** 2)
-    results = kernel(*model.system(values, batch), batch.tensors[1], model.is_diffuse)
-    F = model.structure.evaluate(values).F
-    criterion = precision.with_stiffness(results[0], F, batch.tensors[0].lengths)
+    table, sensor, status = model.system(values, batch)
+    results = kernel(table, sensor, batch.tensors[1], model.is_diffuse)
+    criterion = results[0]._replace(loss=max(results[0].loss, status.stiffness))
     precision.require_defined(model, batch, values, criterion)
     precision.verify(model, batch, values, criterion, "square root")
     return results

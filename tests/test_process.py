@@ -72,6 +72,11 @@ assert compiled() == first
 assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1.05 * memory
 model.loglik(record(200))
 assert compiled() == first + 1
+for N in (600, 610):
+    first, data = compiled(), record(N, N)
+    model.loglik(data), model.smooth(data), model.filter(data)
+    model.sim(data.u, data.t), model.fisher(data.t, data.u)
+assert compiled() == first
 """,
         XLA_FLAGS=f"--xla_dump_to={tmp_path}",
     )

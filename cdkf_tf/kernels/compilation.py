@@ -108,17 +108,35 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any, **static: Hashable) -> Any:
         tensors = [tf.convert_to_tensor(item) for item in tf.nest.flatten(arguments)]
         key = (*((tuple(item.shape), item.dtype) for item in tensors), *sorted(static.items()))
-        graph = cache.get(
-            key,
-            lambda: Graph(
-                functools.partial(kernel, **static),
-                tf.nest.pack_sequence_as(arguments, tensors),
-                jit=True,
-            ),
-        )
-        return graph(*tensors)
+
+        def trace() -> Graph:
+            nested = tf.nest.pack_sequence_as(arguments, tensors)
+            return Graph(functools.partial(kernel, **static), nested, jit=True)
+
+        return cache.get(key, trace)(*tensors)
 
     return call
+
+
+def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor) -> Any:
+    """Return `function(inputs)` from a loop of one turn, which the integer `positive` disguises.
+
+    XLA spreads loose ops over threads, and on small matrices waking those costs more than the ops.
+    A small loop it compiles into one function instead.
+    """
+    graph = Graph(function, (inputs,), jit=False)
+    blank = tf.nest.map_structure(
+        lambda output: tf.zeros(output.shape, output.dtype), graph.outputs
+    )
+
+    def body(turn: tf.Tensor, _: Any) -> tuple[tf.Tensor, Any]:
+        # Were the inputs the same on every turn, XLA would move the work out of the loop.
+        varying = (
+            tf.where(turn == 0, item, tf.zeros_like(item)) for item in tf.nest.flatten(inputs)
+        )
+        return turn + 1, graph(*varying)
+
+    return tf.while_loop(lambda turn, _: turn < tf.minimum(positive, 1), body, (0, blank))[1]
 
 
 def pullback(function: Callable[[Any], Any], inputs: Any, cotangents: Any) -> Any:

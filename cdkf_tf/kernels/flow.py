@@ -11,8 +11,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from cdkf_tf.kernels.compilation import compiled, with_gradient
-from cdkf_tf.kernels.linalg import product, transpose
+from cdkf_tf.kernels.compilation import with_gradient
+from cdkf_tf.kernels.linalg import combine, product, transpose
 
 SOLVERS = ("dopri5", "bdf", "exact")
 
@@ -36,19 +36,16 @@ class Tolerances(NamedTuple):
     max_steps: tf.Tensor
 
 
-@compiled
 def solve(A: tf.Tensor, tolerances: Tolerances, *, solver: str) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the coefficients of Φ(τ) by rising power, and whether the solver got to τ = 1."""
-    n = A.shape[0]
-    terms = [tf.eye(n, dtype=tf.float64)]
+    terms = [tf.eye(A.shape[0], dtype=tf.float64)]
     for power in range(1, DEGREE + 1 if solver == "exact" else 3):
         terms.append(product(terms[-1], A) / power)
     if solver == "exact":
         return tf.stack(terms), tf.constant(True)
     integrate = _dormand_prince if solver == "dopri5" else _bdf
     Y, finished = integrate(A, product(A, terms[2]), tolerances)
-    higher = tf.reshape(product(tf.constant(_FIT), tf.reshape(Y, [len(_NODES), -1])), [-1, n, n])
-    return tf.concat([tf.stack(terms), higher], 0), finished
+    return tf.concat([tf.stack(terms), combine(_FIT, Y)], 0), finished
 
 
 def _dormand_prince(
@@ -135,8 +132,9 @@ def depend_on(A: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
 
     def gradient(cotangent: tf.Tensor) -> tf.Tensor:
         c = transpose(coefficients[:DEGREE])
-        middle = tf.matmul(weights.reshape(DEGREE**2, -1), tf.reshape(cotangent, [DEGREE + 1, -1]))
-        right = tf.einsum("jiab,ibc->jac", tf.reshape(middle, [DEGREE, DEGREE, n, n]), c)
-        return tf.reduce_sum(product(c, right), 0)
+        middle = combine(weights.reshape(DEGREE**2, -1), cotangent)
+        middle = tf.transpose(tf.reshape(middle, [DEGREE, DEGREE, n, n]), [0, 2, 1, 3])
+        right = product(tf.reshape(middle, [DEGREE * n, -1]), tf.reshape(c, [-1, n]))
+        return tf.reduce_sum(product(c, tf.reshape(right, [DEGREE, n, n])), 0)
 
     return with_gradient(lambda _: (tf.identity(coefficients), gradient), A)

@@ -10,6 +10,7 @@ from cdkf_tf.kernels.compilation import with_gradient
 
 # Up to this many multiplications, a product in elementwise ops beats XLA's call to a library.
 _ELEMENTWISE_UP_TO = 16**3
+_NARROW = 9
 _UNROLL_UP_TO = 3
 
 
@@ -19,10 +20,23 @@ def product(first: tf.Tensor, *others: tf.Tensor) -> tf.Tensor:
         if first.shape[-1] == 1:
             first = first * other
         elif first.shape[-2] * first.shape[-1] * other.shape[-1] <= _ELEMENTWISE_UP_TO:
-            first = tf.reduce_sum(tf.expand_dims(first, -1) * tf.expand_dims(other, -3), -2)
+            first = _elementwise(first, other)
         else:
             first = tf.matmul(first, other)
     return first
+
+
+def _elementwise(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.expand_dims(A, -1) * tf.expand_dims(B, -3), -2)
+
+
+def combine(weights: tf.Tensor | np.ndarray, stack: tf.Tensor) -> tf.Tensor:
+    """Return a new stack, whose entry i is the sum over j of weights[i, j] stack[j]."""
+    flat = tf.reshape(stack, [stack.shape[0], stack.shape[1:].num_elements()])
+    multiply = _elementwise if flat.shape[1] <= _NARROW else product
+    return tf.reshape(
+        multiply(tf.convert_to_tensor(weights), flat), [weights.shape[0], *stack.shape[1:]]
+    )
 
 
 def transpose(A: tf.Tensor) -> tf.Tensor:

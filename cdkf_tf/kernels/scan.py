@@ -50,15 +50,15 @@ def scan(
 
     def locate(turn: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         k = first + (count - 1 - turn if reverse else turn)
-        return k, (k if index is None else index[k])
+        return k, (k if index is None else read(index, k))
 
     def run(inputs: tuple[Any, Any, Any]) -> tuple[Step, Callable[[Step], Any]]:
         state, shared, rows = inputs
-        shapes = step(state, shared, _read(rows, 0), _read(data, 0))
+        shapes = step(state, shared, read(rows, 0), read(data, 0))
 
         def forward(turn: tf.Tensor, so_far: Step, history: Any) -> tuple[tf.Tensor, Step, Any]:
             k, row = locate(turn)
-            new = step(so_far.state, shared, _read(rows, row), _read(data, k))
+            new = step(so_far.state, shared, read(rows, row), read(data, k))
             after = Step(
                 new.state,
                 _each(tf.add, so_far.total, new.total),
@@ -76,11 +76,11 @@ def scan(
             def backward(turn: tf.Tensor, by_state: Any, by_shared: Any, by_rows: Any) -> Any:
                 k, row = locate(turn)
                 by_state, shared_part, row_part = pullback(
-                    lambda inputs: step(inputs[0], inputs[1], inputs[2], _read(data, k))[:3],
-                    (_read(history, k), shared, _read(rows, row)),
-                    (by_state, cotangent.total, _read(cotangent.emit, k)),
+                    lambda inputs: step(inputs[0], inputs[1], inputs[2], read(data, k))[:3],
+                    (read(history, k), shared, read(rows, row)),
+                    (by_state, cotangent.total, read(cotangent.emit, k)),
                 )
-                by_rows = _write(by_rows, row, _each(tf.add, _read(by_rows, row), row_part))
+                by_rows = _write(by_rows, row, _each(tf.add, read(by_rows, row), row_part))
                 return turn - 1, by_state, _each(tf.add, by_shared, shared_part), by_rows
 
             turns = count
@@ -105,7 +105,8 @@ def _empty(like: Any, length: int) -> Any:
     return _each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)
 
 
-def _read(arrays: Any, k: tf.Tensor | int) -> Any:
+def read(arrays: Any, k: tf.Tensor | int) -> Any:
+    """Entry k of each array. Unlike `array[k]`, this never makes XLA compile the value of k in."""
     return _each(lambda array: tf.gather(array, k), arrays)
 
 

@@ -16,6 +16,7 @@ from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.linalg import product, symmetric, transpose
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Dynamics, Sensor, Transition
+from cdkf_tf.kernels.transitions import Status
 
 
 class Sensitivities(NamedTuple):
@@ -42,9 +43,9 @@ def differentiate_table(
     dynamics: Dynamics,
     change: Dynamics,
     longest: tf.Tensor,
-    discretise: Callable[[Dynamics], tuple[Transition, tf.Tensor]],
-) -> tuple[Transition, tf.Tensor]:
-    """The Transitions' derivative, given the matrices' own, and whether the solver finished.
+    discretise: Callable[[Dynamics], tuple[Transition, Status]],
+) -> tuple[Transition, Status]:
+    """The Transitions' derivative, given the matrices' own, and how the solver fared.
 
     dx′/dt = F′ x + F x′ + C′ u makes (x, x′) a linear system of twice the size, which the same
     solver integrates. If (x, x′) has the covariance [[P, Xᵀ], [X, ·]], then X + Xᵀ obeys the
@@ -62,7 +63,7 @@ def differentiate_table(
         return tf.concat([tf.concat([a, b], 1), tf.concat([c, d], 1)], 0)
 
     zero = tf.zeros_like(F)
-    (Phi, Gamma, Q), finished = discretise(
+    (Phi, Gamma, Q), status = discretise(
         Dynamics(
             blocks(F, zero, dF, F),
             tf.concat([C, dC], 0),
@@ -73,7 +74,7 @@ def differentiate_table(
     )
     return Transition(
         Phi[:, n:, :n] / scale, Gamma[:, n:] / scale, 2 * Q[:, n:, :n] / scale
-    ), finished
+    ), status
 
 
 def sweep(

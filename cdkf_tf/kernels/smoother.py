@@ -13,7 +13,7 @@ import tensorflow as tf
 from cdkf_tf.kernels import diffuse, square_root
 from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.linalg import product, row_basis, transpose
-from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.square_root import Observation, Trace
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
 
@@ -59,7 +59,7 @@ def smoothed(
     states = scan(_step_back, at_end, data.count, data=trace, reverse=True).emit
     mean, S = trace.filtered.x + states[:, :, :1], states[:, :, 1:]
     unknown = trace.filtered.unknown
-    unknown = unknown._replace(left=unknown.left[data.count - 1] + 0 * unknown.left)
+    unknown = unknown._replace(left=tf.fill(unknown.left.shape, read(unknown.left, data.count - 1)))
     return criterion, Moments(
         mean,
         _covariance(S, unknown, tf.eye(n, dtype=tf.float64)),

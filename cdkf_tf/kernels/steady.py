@@ -9,7 +9,7 @@ from cdkf_tf.kernels import plain
 from cdkf_tf.kernels.compilation import BLOCK
 from cdkf_tf.kernels.kalman import Update, propagate, update
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
-from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 
 LONGEST_HEAD = BLOCK
@@ -32,9 +32,8 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     usable = settled | (held_from == data.count)
     first = plain.run(table, sensor, head._replace(count=tf.where(usable, held_from, 0)))
 
-    last = data.count - 1
-    transition = Transition(*(part[data.index[last]] for part in table))
-    held = _gain(first.state[1], transition, sensor, data.samples.observed[last])
+    transition, observed = _at(table, data, data.count - 1)
+    held = _gain(first.state[1], transition, sensor, observed)
     rest = tf.where(settled, data.count - held_from, 0)
     matrices = _step_matrices(transition, sensor, held)
     squares = _tail(first.state[0], matrices, data.samples[:3], held_from, rest).total
@@ -89,6 +88,10 @@ def _step(x: tf.Tensor, matrices: list[tf.Tensor], _: None, sample: tuple[tf.Ten
     return Step(after[:n, None], after[n : n + m] * after[n + m :])
 
 
+def _at(table: Transition, data: Data, k: tf.Tensor) -> tuple[Transition, tf.Tensor]:
+    return read(table, read(data.index, k)), read(data.samples.observed, k)
+
+
 def _gain(P: tf.Tensor, transition: Transition, sensor: Sensor, observed: tf.Tensor) -> Update:
     """One step of the covariance alone: an update with a zero innovation."""
     P = propagate(P, transition.Phi, transition.Q)
@@ -106,8 +109,8 @@ def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, t
     identity = np.eye(table.Phi.shape[-1])
 
     def advance(k: tf.Tensor, P: tf.Tensor, Psi: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        transition = Transition(*(part[data.index[k]] for part in table))
-        new = _gain(P, transition, sensor, data.samples.observed[k])
+        transition, observed = _at(table, data, k)
+        new = _gain(P, transition, sensor, observed)
         sd = tf.sqrt(diagonal(propagate(P, transition.Phi, transition.Q)))
         change, scale = tf.abs(new.P - P), sd * transpose(sd)
         resting = (k >= data.regular_from) & tf.reduce_all(change <= _NEARLY_STILL * scale)

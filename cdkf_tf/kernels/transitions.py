@@ -8,14 +8,14 @@ gradient, unstable.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import flow
-from cdkf_tf.kernels.compilation import compiled, pullback, with_gradient
-from cdkf_tf.kernels.linalg import product, symmetric, transpose
+from cdkf_tf.kernels.compilation import compiled, in_one_loop, pullback, with_gradient
+from cdkf_tf.kernels.linalg import combine, product, symmetric, transpose
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Dynamics, Grid, Transition
 
@@ -26,6 +26,15 @@ MOST_HALVINGS = 128
 _POWERS = 2 * flow.DEGREE + 2
 
 
+class Status(NamedTuple):
+    """How the solver fared."""
+
+    finished: tf.Tensor
+    """1, or 0 if it ran out of steps."""
+    stiffness: tf.Tensor
+    """The longest interval over the shortest time constant, roughly."""
+
+
 def discretise(
     dynamics: Dynamics,
     grid: Grid,
@@ -34,29 +43,29 @@ def discretise(
     solver: str,
     order: int,
     settling: tf.Tensor | None = None,
-) -> tuple[Transition, tf.Tensor]:
-    """Return the stack of Transitions, and whether the ODE solver finished.
+) -> tuple[Transition, Status]:
+    """Return the stack of Transitions.
 
     `order` is the degree of the input between samples. With a `settling` time, the start has the
     covariance that the noise builds up over that time, in place of P0. The solver and the table are
     compiled apart, so that each is shared by more models.
     """
-    lengths = grid.lengths
+    longest = span = tf.reduce_max(grid.lengths)
     if settling is not None:
-        lengths = tf.concat([settling[None], lengths[1:]], 0)
+        grid = grid._replace(lengths=tf.concat([settling[None], grid.lengths[1:]], 0))
+        span = tf.where(settling < longest, longest, settling)
     F = tf.stop_gradient(dynamics.F)
-    step, A = _short_step(F, lengths)
-    coefficients, finished = flow.solve(A, tolerances, solver=solver)
-    constants = (coefficients, step, Grid(lengths, grid.used))
+    coefficients, step, status = _solve(F, span, longest, tolerances, solver=solver)
     options = {"order": order, "stationary": settling is not None}
 
     def table(dynamics: Dynamics) -> tuple[Transition, Callable[[Transition], Dynamics]]:
+        inputs = (dynamics, coefficients, step)
         return (
-            compiled_table(dynamics, *constants, **options),
-            lambda cotangent: _table_gradient(cotangent, dynamics, *constants, **options),
+            _compiled_table(inputs, grid, **options),
+            lambda cotangent: _table_gradient(inputs, cotangent, grid, **options),
         )
 
-    return with_gradient(table, dynamics), finished
+    return with_gradient(table, dynamics), status
 
 
 def settling_time(F: tf.Tensor) -> tf.Tensor:
@@ -69,13 +78,20 @@ def settling_time(F: tf.Tensor) -> tf.Tensor:
     return tf.where(decay > 1e-14 * tf.reduce_max(tf.abs(modes)), time, np.float64("nan"))
 
 
-def _short_step(F: tf.Tensor, lengths: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The short step h, or NaN if there is none, and an A = F h that the solver can always take."""
-    longest = tf.maximum(tf.reduce_max(lengths), np.float64(1e-100))
-    excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * longest / flow.REACH
-    usable = (excess < 2.0**MOST_HALVINGS) & tf.math.is_finite(tf.reduce_sum(F) + lengths[0])
-    step = longest / 2 ** _halvings(excess)
-    return tf.where(usable, step, np.float64("nan")), tf.where(usable, F * step, np.float64(0))
+@compiled
+def _solve(
+    F: tf.Tensor, span: tf.Tensor, longest: tf.Tensor, tolerances: flow.Tolerances, *, solver: str
+) -> tuple[tf.Tensor, tf.Tensor, Status]:
+    """Return the polynomial of Φ and its step, which is `span` halved until short, or NaN."""
+    span = tf.where(span == 0, np.float64(1e-100), span)
+    excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
+    usable = (excess < 2.0**MOST_HALVINGS) & tf.math.is_finite(tf.reduce_sum(F))
+    step = tf.where(usable, span / 2 ** _halvings(excess), np.float64("nan"))
+    A = tf.where(usable, F * step, np.float64(0))
+    coefficients, finished = flow.solve(A, tolerances, solver=solver)
+    # F ∘ Fᵀ gives the rates in any units of the state.
+    rate = tf.sqrt(tf.reduce_max(tf.abs(F * transpose(F))))
+    return coefficients, step, Status(tf.cast(finished, tf.float64), rate * longest)
 
 
 def _halvings(excess: tf.Tensor) -> tf.Tensor:
@@ -100,8 +116,8 @@ def _table(
     def tabulate(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
         halvings = _halvings(tf.reduce_max(lengths) / step)
         tau = lengths / step / 2**halvings
-        powers = tf.math.cumprod(tf.repeat(tau[:, None], _POWERS, 1), 1, exclusive=True)
-        start = Transition(*(tf.tensordot(powers, part, 1) for part in short))
+        powers = _powers(tau[:, None])
+        start = Transition(*(combine(powers, part) for part in short))
         turns = tf.cast(tf.where(halvings <= MOST_HALVINGS, halvings, np.float64(0)), tf.int32)
         return Step(state, emit=_repeat(functools.partial(_double, order=order), start, turns))
 
@@ -121,14 +137,30 @@ def _table(
     )
 
 
-compiled_table = compiled(_table)
+@compiled
+def _compiled_table(
+    inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], grid: Grid, **options: Any
+) -> Transition:
+    return in_one_loop(lambda inputs: _table(*inputs, grid, **options), inputs, grid.used)
 
 
 @compiled
 def _table_gradient(
-    cotangent: Transition, dynamics: Dynamics, *constants: Any, **options: Any
+    inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], cotangent: Transition, grid: Grid, **options: Any
 ) -> Dynamics:
-    return pullback(lambda inputs: _table(inputs, *constants, **options), dynamics, cotangent)
+    def gradient(inputs: tuple[Dynamics, tf.Tensor, tf.Tensor]) -> Dynamics:
+        return pullback(lambda d: _table(d, *inputs[1:], grid, **options), inputs[0], cotangent)
+
+    return in_one_loop(gradient, inputs, grid.used)
+
+
+def _powers(tau: tf.Tensor) -> tf.Tensor:
+    """The rising powers of a column, by the binary digits of the exponents."""
+    powers = np.ones(_POWERS)
+    for bit in range(_POWERS.bit_length()):
+        powers = powers * tf.where(np.arange(_POWERS) >> bit & 1 == 1, tau, np.float64(1))
+        tau = tau * tau
+    return powers
 
 
 def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transition:
@@ -140,13 +172,15 @@ def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transi
     betas = np.array([[flow.beta(j, i) for i in range(order + 1)] for j in range(terms)])
     Gamma = betas[:, None, :, None] * product(c, C)[:, :, None, :]
     Gamma = tf.reshape(Gamma, [terms, n, (order + 1) * C.shape[1]])
-    power = np.add.outer(range(terms), range(terms)) + 1
-    integrals = (np.arange(_POWERS)[:, None, None] == power) / power
-    pairs = tf.einsum("jab,icb->jiac", product(c, W), c)
+    power = np.add.outer(range(terms), range(terms)).ravel() + 1
+    integrals = (np.arange(_POWERS)[:, None] == power) / power
+    tall = tf.reshape(c, [terms * n, n])
+    pairs = tf.reshape(product(tall, W, transpose(tall)), [terms, n, terms, n])
+    pairs = tf.reshape(tf.transpose(pairs, [0, 2, 1, 3]), [terms**2, n, n])
     return Transition(
         tf.pad(c[1:], [[1, _POWERS - terms], [0, 0], [0, 0]]),
         tf.pad(Gamma, [[1, _POWERS - terms - 1], [0, 0], [0, 0]]),
-        tf.tensordot(integrals, pairs, 2),
+        combine(integrals, pairs),
     )
 
 
