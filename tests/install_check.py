@@ -1,0 +1,58 @@
+"""Install as a user would, into clean environments outside the checkout, and run the examples.
+
+python tests/install_check.py [--python PYTHON] [wheel] [git]
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+WITHOUT_EXTRAS = """
+import importlib.resources, importlib.util, cdkf_tf
+assert importlib.util.find_spec("pandas") is None
+assert importlib.resources.files(cdkf_tf).joinpath("py.typed").is_file()
+from cdkf_tf.applications import advection, extremum, rbf
+"""
+
+
+def example(page):
+    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[1]
+
+
+def check(route, python, folder):
+    def run(*command):
+        result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if result.returncode:
+            sys.exit(f"{route}: {command[:4]} failed\n{result.stdout}{result.stderr}")
+        return result
+
+    source = f"git+{ROOT.as_uri()}"
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
+        source = next(folder.glob("*.whl")).as_uri()
+    run(python, "-m", "venv", "env")
+    inside = folder / "env" / "bin" / "python"
+    for extras, code in (
+        ("", WITHOUT_EXTRAS + example("docs/original.md")),
+        ("[examples]", example("README.md")),
+    ):
+        run(inside, "-m", "pip", "install", f"cdkf_tf{extras} @ {source}")
+        run(inside, "-c", "import cdkf_tf, matplotlib.pyplot")  # Builds the font cache, noisily.
+        result = run(inside, "-c", code)
+        print(f"{route}, cdkf_tf{extras}:\n{result.stdout}", flush=True)
+        if result.stderr:
+            sys.exit(f"{route}: the example printed noise:\n{result.stderr}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("routes", nargs="*", default=["wheel", "git"])
+    parser.add_argument("--python", default=sys.executable)
+    arguments = parser.parse_args()
+    for name in arguments.routes:
+        with tempfile.TemporaryDirectory() as scratch:
+            check(name, arguments.python, Path(scratch))
