@@ -122,6 +122,11 @@ def as_signals(value: Any, name: str, samples: int, *, nan_ok: bool = False) -> 
     """Convert to signals × samples. A flat array is one signal."""
     array = as_real(value, name, nan_ok=nan_ok)
     signals = np.atleast_2d(array)
+    if hasattr(value, "columns") and len(signals) == signals.shape[1] == samples > 1:
+        raise ValueError(
+            f"{name} is a square data frame, so either axis could be time: signals go in rows, so "
+            f"pass {name}.to_numpy().T if they are its columns"
+        )
     if signals.ndim != 2 or signals.shape[1] != samples:
         transposed = array.ndim == 2 and array.shape[0] == samples
         advice = f"so pass {name}.T" if transposed else f"so it needs {samples} columns"

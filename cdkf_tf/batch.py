@@ -29,10 +29,9 @@ class Batch:
         self.starts = np.cumsum(sizes) - sizes
         # By the sample at which they begin.
         self._pieces = {
-            start + first: input_function.split(function, record.t[first : last + 1])
+            start + first: pieces
             for start, record in zip(self.starts, records, strict=True)
-            for first, last, function in record.functions
-            if last > first
+            for first, pieces in record.pieces
         }
         self._linear = np.repeat([record.hold == "foh" for record in records], sizes)
         self.order = input_function.ORDER if self._pieces else int(self.r and self._linear.any())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf.arrays import Array, as_real
+from cdkf_tf.errors import CdkfWarning, warn
 
 _SECONDS = {
     name: seconds
@@ -43,12 +44,16 @@ def labels(frame: Any, chosen: Any) -> list[Hashable]:
     """Column labels, given none, one or several."""
     if chosen is None:
         return []
+    if isinstance(chosen, set | frozenset):
+        raise TypeError(f"the columns {chosen} are a set, which has no order: pass a list")
     single = np.isscalar(chosen) or (isinstance(chosen, tuple) and chosen in frame.columns)
     return [chosen] if single else list(chosen)
 
 
 def column(frame: Any, label: Hashable) -> Any:
     """The one column with this label."""
+    if not isinstance(label, Hashable):
+        raise TypeError(f"{label!r} is not a column's label: name one column")
     if label not in frame.columns:
         close = difflib.get_close_matches(str(label), map(str, frame.columns), 1)
         guess = f" (did you mean {close[0]!r}?)" if close else ""
@@ -60,6 +65,19 @@ def column(frame: Any, label: Hashable) -> Any:
     if frame[label].ndim != 1:
         raise ValueError(f"the frame has several columns named {label!r}: rename them")
     return frame[label]
+
+
+def index_as_times(frame: Any) -> Any:
+    """The frame's index, unless it cannot be times. Warns if it only numbers dated rows."""
+    if frame.index.nlevels > 1:
+        raise ValueError(
+            "the frame's index has several levels: call reset_index, name the time column with t=, "
+            "and make one Record of each experiment"
+        )
+    dated = [label for label, dtype in frame.dtypes.items() if dtype.kind in "mM"]
+    if dated and frame.index.dtype.kind == "i" and frame.index.name is None:
+        warn(f"the times are the row numbers: to use the dates, pass t={dated[0]!r}", CdkfWarning)
+    return frame.index
 
 
 def numbers(values: Any, what: str, *, nan_ok: bool) -> Array:

@@ -80,8 +80,8 @@ def run(
         arguments,
     )
     vector = graph(*tf.nest.flatten(arguments)).numpy()
-    position = 6
-    finished, stiffness, chi, loss, contrast, mark = vector[:position].tolist()
+    position = 7
+    finished, stiffness, chi, loss, contrast, mark, spent = vector[:position].tolist()
     model.require_finished(bool(finished))
     for name in structure.varying_covariances:
         shape = getattr(structure.declared, name).shape
@@ -89,7 +89,7 @@ def run(
         structure.require_covariance(name, matrix, values)
         position += matrix.size
     # Rounding in a fast rate swamps a slow one, so stiffness is a loss too.
-    result = Criterion(chi, max(loss, stiffness), contrast, mark)
+    result = Criterion(chi, max(loss, stiffness), contrast, mark, spent)
     return Evaluation(result, vector[position:][structure.parameters.free], path)
 
 
@@ -108,7 +108,7 @@ def _criterion(
     gradient = tape.gradient(
         (table, sensor), values, tf.nest.flatten(by_system), tf.UnconnectedGradients.ZERO
     )
-    status = tf.stack([*solved, *result[:-1], tf.cast(result.mark, tf.float64)])
+    status = tf.stack([tf.cast(part, tf.float64) for part in (*solved, *result)])
     covariances = [getattr(matrices, name) for name in model.structure.varying_covariances]
     return tf.concat([status, *(tf.reshape(one, [-1]) for one in covariances), gradient], 0)
 

@@ -244,6 +244,12 @@ class Model:
         starts, random = as_count(starts, "starts"), as_generator(seed)
         tasks.require_executor(executor)
         search = fitting.Search(self._core, as_records(data), self._parameters.resolve(th))
+        if changed := self._parameters.refixed(th):
+            warn(
+                f"th names every parameter, so it also moves the fixed {', '.join(changed)}: if it "
+                "is another fit's params, leave the fixed ones out",
+                CdkfWarning,
+            )
         self._before_fit(search.objective(), check)
         return fitting.fit(search, starts, random, executor, progress)
 
@@ -294,7 +300,7 @@ class Model:
             rest.require_observation("y after its first column, which the thesis does not count,")
             return Batch([rest])
 
-        if signals.functions:
+        if signals.function is not None:
             return blanked()
         key = tuple(array.tobytes() for array in (signals.t, signals.u, signals.y))
         return self._last_batch.get(key, blanked)

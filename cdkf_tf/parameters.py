@@ -33,7 +33,8 @@ class Param:
         object.__setattr__(self, "value", as_number(self.value, "Param's value"))
         for name, absent in (("lower", -math.inf), ("upper", math.inf)):
             given = getattr(self, name)
-            bound = absent if given in (None, absent) else as_number(given, f"Param's {name} bound")
+            left_out = given is None or np.array_equal(given, absent)
+            bound = absent if left_out else as_number(given, f"Param's {name} bound")
             object.__setattr__(self, name, bound)
         if not isinstance(self.fixed, bool | np.bool_):
             raise TypeError(f"Param's fixed must be True or False, but is {self.fixed!r}")
@@ -102,6 +103,13 @@ class Parameters:
             values[self.free] = free
         return values
 
+    def refixed(self, th: Any) -> list[str]:
+        """The fixed parameters that a complete dict changes, which is seldom meant."""
+        if not isinstance(th := _by_name(th), Mapping) or len(th) < len(self.names):
+            return []
+        changed = np.array(self.names)[self.resolve(th) != self.values].tolist()
+        return [name for name in changed if name not in self.free_names]
+
     def require_start(self, values: Array, lower: Array, upper: Array) -> None:
         """Refuse to start a fit with nothing to vary, or outside the free parameters' bounds."""
         self.require_free()
@@ -151,6 +159,8 @@ def _by_name(th: Any) -> Any:
 
 
 def _flat(th: Any) -> Array:
+    if hasattr(th, "params"):
+        raise TypeError(f"th is a {type(th).__name__}: pass its .params")
     values = as_real(th, "th")
     if values.size not in (0, max(values.shape, default=1)):
         raise ValueError(f"th has shape {values.shape}, but must be a flat list of numbers")

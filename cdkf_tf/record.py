@@ -81,7 +81,7 @@ class Record:
                 for label in chosen
             ]
 
-        source = df.index if t is None else frames.column(df, t)
+        source = frames.index_as_times(df) if t is None else frames.column(df, t)
         what = "the frame's index" if t is None else f"column {t!r}"
         t_name = "t" if source.name is None else str(source.name)
         if (dates := frames.clock(source)) is None:
@@ -198,6 +198,9 @@ def batch_of(data: Any) -> Batch:
                     f"record {i} has {letter} = {list(own)} but record 0 has {letter} = "
                     f"{list(first)}: records need the same signals in the same order"
                 )
+    units = {record._clock[1] for record in records if record._clock is not None}
+    if len(set(map(frames.seconds_in, units))) > 1:
+        raise ValueError(f"the records have the time units {sorted(units)}, but need the same one")
     batch = Batch([record._signals for record in records])
     records[0]._batches[len(records) > 1] = (records[1:], batch)
     return batch

@@ -20,8 +20,10 @@ class Signals:
     y: Array
     """m×N, with NaN where missing."""
     hold: str
-    functions: tuple[tuple[int, int, Callable[[Any], Any]], ...] = ()
-    """(first, last, f): between these two samples the input is f(t), which `u` only samples."""
+    function: Callable[[Any], Any] | None = None
+    """The input as a function of time, if it was given so. `u` then only samples it."""
+    pieces: tuple[tuple[int, input_function.Pieces], ...] = ()
+    """Polynomials that stand for an input function, each with the sample at which it begins."""
 
     @classmethod
     def convert(cls, t: Any, u: Any, y: Any, hold: str) -> "Signals":
@@ -39,11 +41,9 @@ class Signals:
     @classmethod
     def _with_input(cls, t: Array, u: Any, y: Array, hold: str) -> "Signals":
         as_choice(hold, "hold", ("zoh", "foh"))
-        functions = ((0, t.size - 1, u),) if callable(u) else ()
-        if functions:
-            u = input_function.sampler(u, t)(t)
-        u = np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size)
-        return cls(t, u, y, hold, functions)
+        if callable(u):
+            return cls(t, input_function.sampler(u, t)(t), y, hold, u, _pieces(u, t, 0))
+        return cls(t, np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size), y, hold)
 
     def require_observation(self, where: str = "y") -> None:
         """Refuse outputs that are all missing."""
@@ -54,8 +54,14 @@ class Signals:
         """Add unobserved samples at `times`, none before the first. Also return where they are."""
         before = np.searchsorted(self.t, times, side="right") - 1
         u = self.u[:, before]
-        if self.functions:
-            u = input_function.sampler(self.functions[0][2], self.t)(times)
+        if self.function is not None:
+            sample = input_function.sampler(self.function, self.t)
+            if not np.allclose(sample(self.t), self.u, rtol=1e-12, atol=0):
+                raise ValueError(
+                    "u refers to a variable that changed after the record was built, so it is not "
+                    "known at new times: build the record again"
+                )
+            u = sample(times)
         elif self.hold == "foh":
             after = np.minimum(before + 1, self.t.size - 1)
             length = self.t[after] - self.t[before]
@@ -63,16 +69,20 @@ class Signals:
         t = np.concatenate([self.t, times])
         order = np.argsort(t, kind="stable")
         y = np.pad(self.y, ((0, 0), (0, times.size)), constant_values=np.nan)
-        functions = tuple((0, t.size - 1, function) for _, _, function in self.functions)
-        merged = Signals(
-            t[order], np.hstack([self.u, u])[:, order], y[:, order], self.hold, functions
-        )
+        u, pieces = np.hstack([self.u, u]), _pieces(self.function, t[order], 0)
+        merged = Signals(t[order], u[:, order], y[:, order], self.hold, self.function, pieces)
         return merged, np.argsort(order)[self.t.size :]
 
     def followed_by(self, future: "Signals") -> "Signals":
         """Append later samples. An input function of theirs applies from our last sample on."""
         t, u, y = (np.hstack([getattr(self, name), getattr(future, name)]) for name in "tuy")
-        later = tuple(
-            (self.t.size - 1, t.size - 1, function) for _, _, function in future.functions
-        )
-        return Signals(t, u, y, self.hold, self.functions + later)
+        last = self.t.size - 1
+        return Signals(t, u, y, self.hold, None, self.pieces + _pieces(future.function, t, last))
+
+
+def _pieces(
+    function: Callable[[Any], Any] | None, t: Array, first: int
+) -> tuple[tuple[int, input_function.Pieces], ...]:
+    if function is None or t.size - first < 2:
+        return ()
+    return ((first, input_function.split(function, t[first:])),)

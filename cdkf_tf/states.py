@@ -112,7 +112,7 @@ def smooth(model: Discretisation, record: Signals, values: Array, times: Array |
                 f"t holds {times.min():.15g}, before the record's start at {record.t[0]:.15g}, "
                 "where the model's prior begins"
             )
-        if times.max() > record.t[-1] and len(record.u) and not record.functions:
+        if times.max() > record.t[-1] and len(record.u) and record.function is None:
             raise ValueError(
                 f"t holds {times.max():.15g}, past the record's end at {record.t[-1]:.15g}, where "
                 "the input is not known: use forecast, which takes one"

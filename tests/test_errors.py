@@ -3,6 +3,7 @@
 import math
 import pickle
 import tracemalloc
+from types import SimpleNamespace
 
 import control
 import numpy as np
@@ -186,6 +187,9 @@ RECORD = Record([0, 1, 2], [1, 1, 1], [0.1, 0.2, 0.3])
 BAD_CALLS = [
     (lambda: Param(-1, lower=0), r"outside its bounds \[0, inf\]"),
     (lambda: Param(1, 2, 0), "lower bound 2 is not below"),
+    (lambda: Param(1, lower=np.zeros(2)), "lower bound must be one number"),
+    (lambda: named().loglik(RECORD, SimpleNamespace(params={})), r"pass its \.params"),
+    (lambda: awkward().mle_fit(TH, T, U, Y, options=5), "options must be a dict"),
     (lambda: Param(np.nan), "value is NaN"),
     (lambda: Param(1, upper=np.nan), "upper bound is NaN"),
     (lambda: Param(1, fixed="no"), "True or False"),

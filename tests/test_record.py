@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cdkf_tf import Record
+from cdkf_tf import CdkfWarning, Record
 from cdkf_tf.record import batch_of
 from tests.models import named
 
@@ -110,12 +110,15 @@ AUTUMN = pd.to_datetime(["2024-10-27 02:30", "2024-10-27 02:00", "2024-10-27 02:
         (frame(t=AUTUMN), {"t": "t"}, "decreases.*tz_localize"),
         (frame(t=[0, 2, 1]), {"t": "t"}, "column 't' decreases"),
         (frame(t=[SPRING[0], pd.NaT, SPRING[2]]), {"t": "t"}, r"no time \(NaT\) in row 1"),
-        (frame(u=SPRING), {"u": "u"}, "column 'u' holds dates"),
+        (frame(u=SPRING), {"u": "u", "t": "u"}, "column 'u' holds dates"),
         (frame(y=[1, np.inf, 3]), {}, "column 'y'.*infinite"),
         (frame(y=np.nan), {}, "nothing is observed"),
         (frame()[:0], {}, "no rows"),
         (frame(), {"time_unit": "m"}, "time_unit is 'm'"),
         (frame().rename(columns={"u": "y"}), {}, "several columns named 'y'"),
+        (frame(v=1), {"u": {"u", "v"}}, "set, which has no order"),
+        (frame(), {"t": ["u"]}, "name one column"),
+        (frame(v=1).set_index(["u", "v"]), {}, "several levels"),
         ("data.csv", {}, "read_csv"),
     ],
 )
@@ -149,3 +152,24 @@ def test_a_missing_extra_is_named(monkeypatch):
 def test_lengths_that_differ_only_by_rounding_are_one(t, lengths):
     grid, _ = batch_of(Record(t, None, t)).tensors
     assert int(grid.used) - 1 == lengths
+
+
+def test_frames_that_could_be_misread():
+    with pytest.warns(CdkfWarning, match="row numbers.*t='when'"):
+        Record.from_frame(frame(when=SPRING), "y")
+    with pytest.raises(ValueError, match="square data frame"):
+        Record([0, 1], frame()[:2], [1, 2])
+    with pytest.raises(ValueError, match=r"time units \['h', 's'\]"):
+        named().loglik(
+            [Record.from_frame(frame(when=SPRING), "y", "u", "when", unit) for unit in "sh"]
+        )
+
+
+def test_a_record_keeps_the_input_function_it_was_built_with():
+    level = [1.0]
+    record = Record([0, 1, 3], lambda t: level[0] + 0 * t, [0.1, 0.2, 0.3])
+    level[0] = 5.0
+    held = Record(record.t, [1, 1, 1], record.y)
+    assert named().loglik([record, held]) == pytest.approx(2 * named().loglik(held), rel=1e-10)
+    with pytest.raises(ValueError, match="u refers to a variable that changed"):
+        named().smooth(record, t=[0.5])

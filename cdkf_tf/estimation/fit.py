@@ -163,9 +163,9 @@ class Fit(Reported):
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
         """Confidence intervals by name, within the parameters' bounds.
 
-        "wald" is symmetric in the logarithm of the distance from the bounds, and spans all that
-        the bounds allow where there is no standard error. "profile" follows the likelihood itself,
-        which takes longer and also serves an estimate on a bound.
+        "wald" is symmetric, or for a parameter that its bounds keep from changing sign, symmetric
+        in the logarithm. It spans all that the bounds allow where there is no standard error.
+        "profile" follows the likelihood itself, takes longer, and also serves on a bound.
         """
         level = as_level(level)
         if as_choice(method, "method", ("wald", "profile")) == "profile":

@@ -96,11 +96,15 @@ def _notes(point: Point, fault: str | None) -> list[tuple[type[FitWarning], str]
     if (stuck := point.on_bound & (point.objective.lower < point.objective.upper)).any():
         text = (
             f"On a bound: {', '.join(names[stuck])}. There is no standard error for that, and the "
-            "others' take it as fixed."
+            "others' take it as fixed. If that is a surprise, try other starts."
         )
         notes.append((FitWarning, text))
     if point.identifiability is not None and not point.identifiability.ok:
-        notes.append((IdentifiabilityWarning, information.verdict(point.identifiability)))
+        advice = (
+            "\nIf this holds only near the estimate, the other standard errors may be too small: "
+            'try other starts, and conf_int(method="profile").'
+        )
+        notes.append((IdentifiabilityWarning, information.verdict(point.identifiability) + advice))
     if np.isnan(point.covariance().diagonal()[~point.on_bound]).any():
         text = "The likelihood is too flat here for its Hessian to give standard errors."
         notes.append((IdentifiabilityWarning, text))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from cdkf_tf import tasks
 from cdkf_tf.arrays import Array, as_real
@@ -19,23 +19,18 @@ if TYPE_CHECKING:
 
 
 def wald(x: Array, cov: Array, lower: Array, upper: Array, level: float) -> Array:
-    """Intervals, s×2, that are symmetric on a scale which sends the bounds to infinity."""
-    reaches = stats.norm.ppf((1 + level) / 2) * np.sqrt(cov.diagonal())[:, None] * [-1, 1]
-    ends = []
-    for value, reach, low, high in zip(x, reaches, lower, upper, strict=True):
-        below, above = value - low, high - value
-        with np.errstate(over="ignore"):
-            if not np.isfinite(reach).all():
-                ends.append([low, high])
-            elif np.isfinite([low, high]).all():
-                logit = np.log(below / above) + reach * (1 / below + 1 / above)
-                ends.append(low + (high - low) * special.expit(logit))
-            elif np.isfinite(low):
-                ends.append(value + below * np.expm1(reach / below))
-            elif np.isfinite(high):
-                ends.append(value - above * np.expm1(-reach / above))
-            else:
-                ends.append(value + reach)
+    """Intervals, s×2, cut off at the bounds.
+
+    A parameter that cannot change sign is taken on a logarithmic scale, unless its standard error
+    exceeds it: the far end would then be absurd.
+    """
+    x, errors = x[:, None], np.sqrt(cov.diagonal())[:, None]
+    reach = (
+        stats.norm.ppf((1 + level) / 2) * np.nan_to_num(errors, nan=np.inf, posinf=np.inf) * [-1, 1]
+    )
+    signed = ((lower >= 0) | (upper <= 0)) & (errors < np.abs(x))[:, 0]
+    ends = x + reach
+    ends[signed] = x[signed] * np.exp(reach[signed] / x[signed])
     return np.clip(ends, lower[:, None], upper[:, None])
 
 

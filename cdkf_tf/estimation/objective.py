@@ -1,5 +1,7 @@
 """The criterion as a function of the parameters that a fit varies."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -45,7 +47,25 @@ class Objective:
     @property
     def start(self) -> Array:
         """The free parameters at the start."""
-        return self.values[self.parameters.free]
+        return self._generic[0]
+
+    @functools.cached_property
+    def _generic(self) -> tuple[Array, float]:
+        """The start, and how many observations a diffuse prior uses up around it.
+
+        At special points, as where two modes coincide, it uses up fewer. More then count, and ln L
+        there cannot be compared with its neighbours. Such points are taken as undefined, and a
+        start on one is moved a little.
+        """
+        given = self.values[self.parameters.free]
+        if not self.model.is_diffuse:
+            return given, 0
+        found = [(given, self._evaluate(given, gradient=False).criterion.spent)]
+        for change in np.random.default_rng(0).uniform(-0.1, 0.1, (2, given.size)):
+            near = np.clip(given + change * np.where(given, given, 1), self.lower, self.upper)
+            with contextlib.suppress(UndefinedLikelihoodError):
+                found.append((near, self._evaluate(near, gradient=False).criterion.spent))
+        return max(found, key=lambda entry: entry[1])
 
     def require_start(self) -> None:
         """Refuse a start that is out of bounds, or where the likelihood is undefined."""
@@ -62,15 +82,24 @@ class Objective:
         """The same with free parameter i held at `value`."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[i] = upper[i] = value
-        return replace(self, lower=lower, upper=upper)
+        held = replace(self, lower=lower, upper=upper)
+        vars(held)["_generic"] = self._generic
+        return held
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         self.tick()
-        values, by_tape = self.all_values(x), self.gradient == "autodiff"
-        result = likelihood.evaluate(self.model, self.batch, values, gradient=by_tape, verify=False)
-        if by_tape:
-            return result.chi, result.gradient
-        return result.chi, self._sensitivities(x).gradient
+        by_tape = self.gradient == "autodiff"
+        result = self._evaluate(x, gradient=by_tape)
+        if result.criterion.spent != self._generic[1]:
+            raise self.model.structure.undefined(
+                "the diffuse start uses up another number of observations than at the fit's start",
+                self.all_values(x),
+            )
+        return result.chi, result.gradient if by_tape else self._sensitivities(x).gradient
+
+    def _evaluate(self, x: Array, *, gradient: bool) -> likelihood.Evaluation:
+        values = self.all_values(x)
+        return likelihood.evaluate(self.model, self.batch, values, gradient=gradient, verify=False)
 
     def attempt(self, x: Array) -> tuple[float, Array] | None:
         """The same, or None where the likelihood is undefined."""

@@ -1,6 +1,6 @@
 """The bridge to `scipy.optimize.minimize`: scaling, bounds, and points with no likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from cdkf_tf.estimation.optimum import Point
 TOLERANCE = 1e-6
 """At a checked optimum ln L is this close to its maximum, a thousandth of a standard error."""
 
+_ROUNDS = 25
 _TIGHT = {"ftol": 1e-14, "gtol": 1e-12, "maxcor": 30, "maxls": 40}
 _WITHOUT_GRADIENT = ("nelder-mead", "powell", "cobyla", "cobyqa")
 _NEEDING_HESSIAN = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
@@ -119,7 +120,8 @@ def descend(objective: Objective, x: Array) -> OptimizeResult:
 def search(objective: Objective, x: Array) -> tuple[OptimizeResult, Point]:
     """Descend, check the end point, and go on from it until it is an optimum or nothing helps."""
     evaluations = iterations = 0
-    for _ in range(5):
+    reached = np.inf
+    for _ in range(_ROUNDS):
         result = descend(objective, x)
         evaluations, iterations = evaluations + result.nfev, iterations + result.get("nit", 0)
         point = Point(objective, result.x)
@@ -127,17 +129,44 @@ def search(objective: Objective, x: Array) -> tuple[OptimizeResult, Point]:
             if point.fault(TOLERANCE / 1000) is None or (better := point.better()) is None:
                 break
             point = Point(objective, better)
-        if point.fault(TOLERANCE) is None or np.array_equal(point.x, x):
+        onward = _off_plateau(point)
+        if onward is None and (point.fault(TOLERANCE) is None or point.chi > reached - TOLERANCE):
             break
-        x = point.x
+        x, reached = point.x if onward is None else onward, point.chi
     result.update(x=point.x, fun=point.chi, jac=point.gradient, nfev=evaluations, nit=iterations)
     return result, point
+
+
+def _off_plateau(point: Point) -> Array | None:
+    """A better point that differs from this one by decades in a parameter that hardly matters here.
+
+    The likelihood is flat where a time constant or a variance is far too small or too large, and
+    no derivative shows the way from there.
+    """
+    objective = point.objective
+    anchor = np.clip(0, objective.lower, objective.upper)
+    distance = np.where(point.x == anchor, objective.start, point.x) - anchor
+
+    def moved(i: int, value: float) -> Array:
+        x = np.where(np.arange(point.x.size) == i, value, point.x)
+        return np.clip(x, objective.lower, objective.upper)
+
+    trials = []
+    for i in np.flatnonzero(point.vague(np.abs(point.x - anchor)) & (distance != 0)).tolist():
+        trials += [moved(i, anchor[i] + distance[i] * 10.0**k) for k in range(-9, 10) if k]
+        # Along a ridge the others must follow, which takes a search.
+        if point.on_ridge and objective.attempt(back := moved(i, objective.start[i])):
+            trials.append(descend(objective, back).x)
+    chis = [result[0] if (result := objective.attempt(x)) else np.inf for x in trials]
+    return trials[np.argmin(chis)] if min(chis, default=np.inf) < point.chi - 1e-3 else None
 
 
 def minimise_as_asked(
     objective: Objective, method: Any, options: dict[str, Any] | None
 ) -> tuple[OptimizeResult, Point]:
     """One call of SciPy with the user's method and options, on parameters scaled to about 1."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict for SciPy, not {type(options).__name__}")
     name = method.lower() if isinstance(method, str) else ""
     bounded = bool(np.isfinite([objective.lower, objective.upper]).any())
     if bounded and name in _WITHOUT_BOUNDS:

@@ -96,6 +96,18 @@ class Point:
             return "the point is a saddle of the likelihood, not a maximum"
         return None
 
+    @property
+    def on_ridge(self) -> bool:
+        """Whether the criterion is flat in some direction."""
+        return bool(self._curvatures.min(initial=1) < 100 * _FLAT)
+
+    def vague(self, sizes: Array) -> np.ndarray:
+        """Which parameters have a standard error of half their `sizes` or more."""
+        flatness = np.square(self._axes) @ (1 / np.maximum(np.abs(self._curvatures), _FLAT))
+        errors = np.full(self.x.size, np.inf)
+        errors[self._loose] = self._scale[self._loose] * np.sqrt(flatness)
+        return self._varied & (errors >= sizes / 2)
+
     def better(self) -> Array | None:
         """A point with a lower criterion, by a damped Newton step, or None."""
         downward = self._curvatures < _DOWNWARD

@@ -121,7 +121,8 @@ def run(
     )
     from_end, peaks = result.peak
     mark = tf.where(from_end > 0, length - tf.cast(from_end, tf.int32), -1)
-    return Criterion(result.total, *plain.losses(sensor, *peaks), mark), result.emit
+    chi, spent = result.total
+    return Criterion(chi, *plain.losses(sensor, *peaks), mark, spent), result.emit
 
 
 def _predict(
@@ -173,12 +174,13 @@ def _observe(belief: Belief, _: None, __: None, output: tuple[tf.Tensor, ...]) -
     K = product(S, kappa) + c * precision
     f = tf.where(fixes, f, f * (1 - of_delta))
 
+    spent = tf.cast(fixes[0, 0], tf.float64)
     after = Belief(
         x + K * e,
         S - K * transpose(f),
         E - K * transpose(c) - c * transpose(K) + c_own * K * transpose(K),
-        unknown._replace(left=unknown.left - tf.cast(fixes[0, 0], tf.float64)),
+        unknown._replace(left=unknown.left - spent),
     )
     chi = surprise(e, 1 / size, size, one) * tf.cast(counts[0, 0], tf.float64)
     B = tf.where(counts, B, np.float64("inf"))
-    return Step(after, chi, (Observation(e, f, kappa, precision), B))
+    return Step(after, (chi, spent), (Observation(e, f, kappa, precision), B))

@@ -79,3 +79,5 @@ class Criterion(NamedTuple):
     """The largest output over the smallest innovation: the same for errors in the Transitions."""
     mark: tf.Tensor
     """The sample at which something that the filter's own docstring names happened, or -1."""
+    spent: tf.Tensor = 0.0
+    """How many observations went to fix a diffuse start, and so do not count."""

@@ -141,7 +141,7 @@ def _table(
 def _compiled_table(
     inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], grid: Grid, **options: Any
 ) -> Transition:
-    return in_one_loop(lambda inputs: _table(*inputs, grid, **options), inputs, grid.used)
+    return in_one_loop(lambda a: _table(a[0], a[1], a[2], grid, **options), inputs, grid.used)
 
 
 @compiled
@@ -149,7 +149,9 @@ def _table_gradient(
     inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], cotangent: Transition, grid: Grid, **options: Any
 ) -> Dynamics:
     def gradient(inputs: tuple[Dynamics, tf.Tensor, tf.Tensor]) -> Dynamics:
-        return pullback(lambda d: _table(d, *inputs[1:], grid, **options), inputs[0], cotangent)
+        return pullback(
+            lambda d: _table(d, inputs[1], inputs[2], grid, **options), inputs[0], cotangent
+        )
 
     return in_one_loop(gradient, inputs, grid.used)
 

@@ -127,10 +127,12 @@ class _Run:
     def __call__(self, seed: np.random.SeedSequence) -> _Outcome | str:
         plan, random = self.plan, np.random.default_rng(seed)
         y = states.simulate(self.model, Batch([plan]), self.truth, random).y + plan.y
-        u = plan.functions[0][2] if plan.functions else plan.u
+        u = plan.function or plan.u
         record = Record(plan.t, u, y, plan.hold)
         free = self.model.structure.parameters.free
-        estimate = Search(self.model, (record,), self.start)(self.start[free])
+        search = Search(self.model, (record,), self.start)
+        objective = search.objective()
+        estimate = search(objective.start, objective)
         if estimate.fault:
             return estimate.fault
         fit = Fit(self.model, (record,), self.start, estimate, [-estimate.optimizer.fun])
@@ -138,6 +140,8 @@ class _Run:
         stderr = np.sqrt(fit.cov.diagonal())
         covered = np.isfinite(stderr) & (low <= self.truth[free]) & (self.truth[free] <= high)
         measured = self.measure(record, fit) if self.measure else {}
+        if not isinstance(measured, Mapping):
+            raise TypeError(f"measure must return a dict, not {type(measured).__name__}")
         numbers = {key: as_number(value, f"measure's {key!r}") for key, value in measured.items()}
         return _Outcome(fit.th, stderr, covered, numbers)
 

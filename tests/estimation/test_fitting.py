@@ -11,7 +11,15 @@ import tensorflow as tf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from cdkf_tf import FitWarning, IdentifiabilityWarning, Model, Param, Record, likelihood
+from cdkf_tf import (
+    CdkfWarning,
+    FitWarning,
+    IdentifiabilityWarning,
+    Model,
+    Param,
+    Record,
+    likelihood,
+)
 from tests import reference
 from tests.models import GRID, LAG, SCALAR, lag
 
@@ -266,3 +274,70 @@ def test_two_threads_share_one_model(y):
     with ThreadPoolExecutor(2) as executor:
         together = list(executor.map(work, records))
     assert_array_equal(together, [model.fit(record).th for record in records])
+
+
+@pytest.mark.parametrize("bounds", [(0.1, 3.01), (-1e20, 1e20), (-np.inf, 3.0085)])
+def test_a_bound_does_not_distort_the_other_end_of_an_interval(bounds):
+    fit = constant_model(lambda th: th[0], 0.01, [Param(3, *bounds)]).fit(SAMPLE, check=False)
+    assert fit.conf_int()["th0"][0] == pytest.approx(VALUES.mean() - 0.0196, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def gain_and_lag():
+    th = {"tau": Param(5, 0), "k": 2.0, "q": Param(0.1, 0), "r": Param(0.05, 0)}
+    model = Model(
+        lambda p: -1 / p.tau,
+        lambda p: p.k / p.tau,
+        1,
+        1,
+        0,
+        "stationary",
+        lambda p: p.q,
+        lambda p: p.r,
+        th,
+    )
+    t = np.arange(100.0)
+    u = np.sign(np.sin(t / 6))
+    record = Record(t, u, model.sim(u, t, seed=1).y)
+    return model, record, model.fit(record)
+
+
+@pytest.mark.parametrize("start", [[0.01, 2, 0.1, 0.05], [5, 2, 1e7, 1e7], [1e-7] * 4, [1e7] * 4])
+def test_a_start_on_a_plateau(gain_and_lag, start):
+    model, record, best = gain_and_lag
+    assert_allclose(model.fit(record, start).th, best.th, rtol=1e-3)
+
+
+@pytest.mark.parametrize("units", [1e-7, 1e7])
+def test_data_in_other_units_than_the_start(gain_and_lag, units):
+    model, record, best = gain_and_lag
+    fit = model.fit(Record(record.t, record.u, units * record.y))
+    assert_allclose(fit.th, best.th * units ** np.array([0, 1, 2, 2]), rtol=1e-3)
+
+
+def test_a_diffuse_fit_keeps_clear_of_points_where_more_observations_count():
+    noise = 1e-12 * np.eye(2)
+    model = Model(
+        lambda th: -tf.linalg.diag(th),
+        [1, 1],
+        np.eye(2),
+        [1, 1],
+        0,
+        "diffuse",
+        noise,
+        1e-12,
+        [0.3, 3],
+    )
+    record = Record(GRID, 1e-5 * U, model.sim(1e-5 * U, GRID, seed=0).y)
+    fit, expected = (model.fit(record, start, check=False) for start in ([1, 1], None))
+    assert fit.nobs == expected.nobs == 98
+    assert_allclose(np.sort(fit.th), expected.th, rtol=1e-4)
+
+
+def test_another_fits_params_do_not_move_a_fixed_one_silently():
+    model = constant_model(
+        lambda th: th.mean, lambda th: th.r, {"mean": Param(3, fixed=True), "r": 1}
+    )
+    with pytest.warns(CdkfWarning, match="moves the fixed mean"):
+        model.fit(SAMPLE, {"mean": 3.1, "r": 1}, check=False)
+    assert model.fit(SAMPLE, {"mean": 3.1}, check=False).params["mean"] == 3.1
