@@ -12,6 +12,7 @@ from tqdm import tqdm
 from cdkf_tf.kernels.compilation import Cache
 
 _JOBS = Cache(4)
+_LARGEST_GROUP = 10
 
 
 def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> tqdm:
@@ -51,11 +52,19 @@ def run_all(
             return results
         payload = cloudpickle.dumps(job)
         cloudpickle.loads(payload)  # A job that cannot be rebuilt fails here, once.
-        futures = {executor.submit(_run_one, payload, item): i for i, item in enumerate(items)}
+        # A scheduler spends about as long on a task as a small fit takes, so many go in groups.
+        size = min(1 + len(items) // 100, _LARGEST_GROUP)
+        groups = [range(i, min(i + size, len(items))) for i in range(0, len(items), size)]
+        futures = {
+            executor.submit(_run_group, payload, [items[i] for i in group]): group
+            for group in groups
+        }
         try:
             for future in as_completed(futures):
-                results[futures[future]] = _attempt(future.result)
-                bar.update()
+                outcome = _attempt(future.result)
+                for position, i in enumerate(futures[future]):
+                    results[i] = outcome[position] if isinstance(outcome, list) else outcome
+                bar.update(len(futures[future]))
         finally:
             for future in futures:
                 future.cancel()
@@ -69,6 +78,7 @@ def _attempt(function: Callable[[], Any]) -> Any:
         return error
 
 
-def _run_one(payload: bytes, item: Any) -> Any:
+def _run_group(payload: bytes, items: list[Any]) -> list[Any]:
     """Run on a worker, which keeps the job and so traces its model only once."""
-    return _JOBS.get(payload, lambda: cloudpickle.loads(payload))(item)
+    job = _JOBS.get(payload, lambda: cloudpickle.loads(payload))
+    return [_attempt(functools.partial(job, item)) for item in items]

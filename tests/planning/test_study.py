@@ -86,8 +86,8 @@ def test_a_cluster_gives_the_same_results_and_traces_once_a_worker(client):
         graphs = fit._model._graphs
         return {"process": os.getpid(), "graphs": id(graphs), "count": len(graphs._entries)}
 
-    there = monte_carlo(lag(), GRID, TEN, 40, 1, client.get_executor(), measure=measure)
-    assert_array_equal(there.estimates, monte_carlo(lag(), GRID, TEN, 40, 1).estimates)
+    there = monte_carlo(lag(), GRID, TEN, 101, 1, client.get_executor(), measure=measure)
+    assert_array_equal(there.estimates, monte_carlo(lag(), GRID, TEN, 101, 1).estimates)
     processes = set(there.measures["process"])
     assert len(processes) == 2 and os.getpid() not in processes
     assert len(set(zip(*there.measures.values(), strict=True))) == 2
