@@ -30,7 +30,8 @@ def check(route, python, folder):
             sys.exit(f"{route}: {command[:4]} failed\n{result.stdout}{result.stderr}")
         return result
 
-    source = f"git+{ROOT.as_uri()}"
+    # Older pip refuses a URL without a host.
+    source = ROOT.as_uri().replace("file://", "git+file://localhost")
     if route == "wheel":
         run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
         source = next(folder.glob("*.whl")).as_uri()

@@ -23,7 +23,7 @@ def scheme(b1, b2, samples=60):
 
 
 def reference(y, i, method):
-    """The paper's estimators, with the filter's Jacobian derived by hand."""
+    """The paper's estimators, with the filter's Jacobian written out."""
     X, target = y[i - 1 : i + 2, :-1].T, y[i, 1:]
     a, (squares,), *_ = np.linalg.lstsq(X, target)
     s2, T = squares / (len(X) - 3), np.array([[1, 0, -1], [1, 0, 1]]) / 2

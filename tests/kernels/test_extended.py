@@ -1,4 +1,4 @@
-"""The extended filter against one in NumPy whose Jacobians are derived by hand."""
+"""The extended filter against one in NumPy whose Jacobians are written out."""
 
 import numpy as np
 import tensorflow as tf
