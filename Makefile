@@ -21,8 +21,17 @@ planning: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.benchmark
 
+# A process keeps all the code that it has compiled, so the tests run in parts to bound the memory.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+FIRST := tests/test_likelihood.py tests/test_states.py tests/test_errors.py tests/test_properties.py
+SECOND := tests/estimation tests/planning tests/test_process.py
+THIRD := tests/applications tests/kernels tests/test_docs.py tests/test_published.py
+
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) $(FIRST)
+	$(PYTEST) $(SECOND)
+	$(PYTEST) $(THIRD)
+	$(PYTEST) $(addprefix --ignore=,$(FIRST) $(SECOND) $(THIRD))
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
