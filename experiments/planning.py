@@ -34,7 +34,7 @@ def coverage_and_workers() -> None:
     for workers in (0, 1, 2):
         with (
             LocalCluster(
-                workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+                n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
             ) as cluster,
             Client(cluster) as client,
         ):
