@@ -23,8 +23,8 @@ bench: $(VENV)/.installed-examples
 
 # A process keeps all the code that it has compiled, so the tests run in parts to bound the memory.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
-FIRST := tests/test_likelihood.py tests/test_states.py tests/test_errors.py tests/test_properties.py
-SECOND := tests/estimation tests/planning tests/test_process.py
+FIRST := tests/engines
+SECOND := tests/models tests/results tests/planning
 THIRD := tests/applications tests/kernels tests/test_docs.py tests/test_published.py
 
 test: $(VENV)/.installed-dev

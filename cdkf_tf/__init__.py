@@ -3,8 +3,16 @@
 The names in `__all__`, and the modules of `cdkf_tf.applications`, are public. The rest may change.
 """
 
-from cdkf_tf import runtime  # noqa: F401  (must come before TensorFlow is imported)
-from cdkf_tf.errors import (
+from cdkf_tf.support import runtime  # noqa: F401  (must come before TensorFlow is imported)
+
+# isort: split
+from cdkf_tf.data.record import Record
+from cdkf_tf.models.linear import Model
+from cdkf_tf.parameters.param import Param
+from cdkf_tf.planning.design import design_input
+from cdkf_tf.planning.study import monte_carlo
+from cdkf_tf.results.fit import Fit
+from cdkf_tf.support.errors import (
     CdkfWarning,
     DesignWarning,
     FitWarning,
@@ -14,12 +22,6 @@ from cdkf_tf.errors import (
     SolverError,
     UndefinedLikelihoodError,
 )
-from cdkf_tf.estimation.fit import Fit
-from cdkf_tf.model import Model
-from cdkf_tf.parameters import Param
-from cdkf_tf.planning.design import design_input
-from cdkf_tf.planning.study import monte_carlo
-from cdkf_tf.record import Record
 
 __version__ = "0.1.0"
 __all__ = [

@@ -35,8 +35,11 @@ def test_links(page):
 
 
 def test_the_api_page_names_all_that_is_public():
+    """A name counts only as a whole word in code, and not within a signature's arguments."""
     text = PAGES["api.md"].read_text("utf-8")
-    members = [
-        name for kind in (cdkf_tf.Model, cdkf_tf.Fit) for name in dir(kind) if name[0] != "_"
-    ]
-    assert [name for name in cdkf_tf.__all__ + members if name not in text] == []
+    code = re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL)
+    named = set(re.findall(r"\w+", re.sub(r"\([^()]*\)", " ", " ".join(code))))
+    kinds = [getattr(cdkf_tf, name) for name in cdkf_tf.__all__]
+    classes = [kind for kind in kinds if isinstance(kind, type) and not issubclass(kind, Exception)]
+    members = [name for kind in classes for name in dir(kind) if name[0] != "_"]
+    assert [name for name in cdkf_tf.__all__ + members if name not in named] == []

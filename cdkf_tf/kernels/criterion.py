@@ -6,8 +6,8 @@ from typing import Any
 import tensorflow as tf
 
 from cdkf_tf.kernels import plain, square_root, steady
-from cdkf_tf.kernels.compilation import compiled, in_one_loop
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
+from cdkf_tf.support.compilation import compiled, in_one_loop
 
 _FILTERS: dict[str, Callable[..., Criterion]] = {
     "plain": plain.criterion,

@@ -11,8 +11,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from cdkf_tf.kernels.compilation import with_gradient
 from cdkf_tf.kernels.linalg import combine, product, transpose
+from cdkf_tf.support.compilation import with_gradient
 
 SOLVERS = ("dopri5", "bdf", "exact")
 

@@ -12,11 +12,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import diffuse
-from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.linalg import product, symmetric, transpose
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Dynamics, Sensor, Transition
 from cdkf_tf.kernels.transitions import Status
+from cdkf_tf.support.compilation import compiled
 
 
 class Sensitivities(NamedTuple):

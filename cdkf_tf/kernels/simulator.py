@@ -2,12 +2,12 @@
 
 import tensorflow as tf
 
-from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import product
 from cdkf_tf.kernels.plain import predict
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Sample, Sensor, Transition
+from cdkf_tf.support.compilation import compiled
 
 
 @compiled

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import diffuse, square_root
-from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.linalg import product, row_basis, transpose
 from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.square_root import Observation, Trace
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
+from cdkf_tf.support.compilation import compiled
 
 
 class Moments(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import plain
-from cdkf_tf.kernels.compilation import BLOCK
 from cdkf_tf.kernels.kalman import Update, propagate, update
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
+from cdkf_tf.support.compilation import BLOCK
 
 LONGEST_HEAD = BLOCK
 """The gain must settle within this many samples. The cap bounds the memory of long records."""

@@ -14,10 +14,10 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import flow
-from cdkf_tf.kernels.compilation import compiled, in_one_loop, pullback, with_gradient
 from cdkf_tf.kernels.linalg import combine, product, symmetric, transpose
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Dynamics, Grid, Transition
+from cdkf_tf.support.compilation import compiled, in_one_loop, pullback, with_gradient
 
 CHUNK = 128
 """Lengths are doubled this many at a time, so that one long gap slows only its neighbours."""

@@ -7,20 +7,20 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from cdkf_tf import tasks
-from cdkf_tf.arrays import Array, Seed, as_choice, as_count, as_generator, as_times
-from cdkf_tf.batch import Batch
-from cdkf_tf.discretisation import Discretisation
-from cdkf_tf.errors import DesignWarning, warn
-from cdkf_tf.estimation import information
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.signals import Signals
+from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.inference.information import Analysis, analyse
 from cdkf_tf.kernels import sensitivity
-from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.system import Data, Sensor, Transition
-from cdkf_tf.model import Model, core_of
+from cdkf_tf.models.linear import Model
 from cdkf_tf.planning.limits import Limit, limit_for
-from cdkf_tf.plotting import axes_for
-from cdkf_tf.signals import Signals
-from cdkf_tf.tables import Report, Reported, report
+from cdkf_tf.results.plotting import axes_for
+from cdkf_tf.results.tables import Report, Reported, report
+from cdkf_tf.support import tasks
+from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_generator, as_times
+from cdkf_tf.support.compilation import compiled
+from cdkf_tf.support.errors import DesignWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,33 +120,35 @@ def design_input(
     progress : bool, optional
         By default a bar appears after two seconds, in a terminal or a notebook.
     """
-    core, t = core_of(model), as_times(t)
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a Model, which is linear, not {type(model).__name__}")
+    engine, t = model.engine, as_times(t)
     criterion, starts = as_choice(criterion, "criterion", ("D", "A")), as_count(starts, "starts")
-    values, random = core.structure.parameters.resolve(th), as_generator(seed)
-    if not core.structure.r:
+    values, random = engine.parameters.resolve(th), as_generator(seed)
+    if not engine.r:
         raise ValueError("the model has no input (C is None), so there is none to design")
-    limit = limit_for(t, core.structure.r, u_min, u_max, energy)
+    limit = limit_for(t, engine.r, u_min, u_max, energy)
 
     def batch_with(u: Any) -> Batch:
-        return Batch([Signals.planned(t, u, core.structure.m, "zoh", 0.0)])
+        return Batch([Signals.planned(t, u, engine.m, "zoh", 0.0)])
 
-    def judge(u: Any) -> information.Identifiability:
-        return information.expected(core, batch_with(u), values)
+    def judge(u: Any) -> Analysis:
+        found = engine.expected_information(batch_with(u), values)
+        return analyse(*found, model.names, values[engine.parameters.free])
 
     u = limit.signal(limit.constant())
     before = judge(u if baseline is None else baseline)
     rich = [judge(limit.signal(limit.random(random, hold))) for hold in (1, 2, 4)]
-    if not (best := max(rich, key=lambda analysis: analysis.rank)).ok:
-        raise ValueError(
-            f"no input determines all the parameters, so fix some. {information.verdict(best)}"
-        )
+    best = max(rich, key=lambda analysis: analysis.rank)
+    if not best.ok:
+        raise ValueError(f"no input determines all the parameters, so fix some. {best.verdict()}")
     diagonals = [one.information.diagonal() for one in (*rich, judge(0 * u))]
     fixed = np.ptp(diagonals, axis=0) <= 1e-9 * np.max(diagonals, 0)
     unaffected = tuple(name for name, flag in zip(best.names, fixed, strict=True) if flag)
     if unaffected:
         warn(_cannot_help(unaffected), DesignWarning)
     if not fixed.all():
-        cost = _Cost(core, batch_with(0 * u), values, best.information, criterion)
+        cost = _Cost(engine.discretisation, batch_with(0 * u), values, best.information, criterion)
         holds = np.geomspace(1, max(t.size / 3, 1), starts - 1).round().astype(int)
         points = [limit.constant(), *(limit.random(random, hold) for hold in holds)]
         with tasks.progress_bar(progress, "design", starts, "start") as bar:
@@ -184,12 +186,21 @@ class _Cost:
     """The design criterion and its gradient, as functions of the input."""
 
     def __init__(
-        self, model: Discretisation, quiet: Batch, values: Array, typical: Array, criterion: str
+        self,
+        discretisation: Discretisation,
+        quiet: Batch,
+        values: Array,
+        typical: Array,
+        criterion: str,
     ) -> None:
         stack = len(typical) + 1
-        model.admit(quiet, 3 * stack * model.structure.n**2, stack)
+        discretisation.admit(quiet, 3 * stack * discretisation.structure.n**2, stack)
         self._batch, self._criterion = quiet, criterion
-        self._arguments = (*model.stacks(values, quiet), quiet.tensors[1], model.is_diffuse)
+        self._arguments = (
+            *discretisation.stacks(values, quiet),
+            quiet.tensors.data,
+            discretisation.is_diffuse,
+        )
         self._scale = typical.diagonal() ** -0.5
         # What the noise adds to the information is the same for every input.
         whole, mean = (

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from cdkf_tf.arrays import Array, as_number, as_real
+from cdkf_tf.support.arrays import Array, as_number, as_real
 
 
 class Limit(ABC):

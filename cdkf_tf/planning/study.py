@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from cdkf_tf import states, tasks
-from cdkf_tf.arrays import Array, Seed, as_count, as_generator, as_number, require_memory
-from cdkf_tf.batch import Batch
-from cdkf_tf.discretisation import Discretisation
-from cdkf_tf.errors import FitWarning, IdentifiabilityWarning, warn
-from cdkf_tf.estimation import information
-from cdkf_tf.estimation.fit import Fit
-from cdkf_tf.estimation.fitting import Search
-from cdkf_tf.model import Model, core_of
-from cdkf_tf.plotting import axes_for, literal
-from cdkf_tf.record import Record
-from cdkf_tf.signals import Signals
-from cdkf_tf.tables import Report, Reported, report
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.record import Record
+from cdkf_tf.data.signals import Signals
+from cdkf_tf.inference.information import analyse
+from cdkf_tf.models.base import BaseModel
+from cdkf_tf.models.fitting import estimate_from
+from cdkf_tf.results.fit import Fit
+from cdkf_tf.results.plotting import axes_for, literal
+from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.tables import Report, Reported, report
+from cdkf_tf.support import tasks
+from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number, require_memory
+from cdkf_tf.support.errors import FitWarning, IdentifiabilityWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -118,7 +118,7 @@ class _Outcome(NamedTuple):
 class _Run:
     """One run from its seed, here or on a worker."""
 
-    model: Discretisation
+    model: BaseModel
     plan: Signals
     truth: Array
     start: Array
@@ -126,16 +126,18 @@ class _Run:
 
     def __call__(self, seed: np.random.SeedSequence) -> _Outcome | str:
         plan, random = self.plan, np.random.default_rng(seed)
-        y = states.simulate(self.model, Batch([plan]), self.truth, random).y + plan.y
-        u = plan.function or plan.u
-        record = Record(plan.t, u, y, plan.hold)
-        free = self.model.structure.parameters.free
-        search = Search(self.model, (record,), self.start)
-        objective = search.objective()
-        estimate = search(objective.start, objective)
+        engine = self.model.engine
+        _, y = engine.simulate(Batch([plan]), self.truth, random)
+        record = Record(plan.t, plan.function or plan.u, y + plan.y, plan.hold)
+        free = engine.parameters.free
+        problem = Problem(
+            engine, record, dict(zip(engine.parameters.names, self.start, strict=True))
+        )
+        objective = problem.objective()
+        estimate = estimate_from(objective, objective.start)
         if estimate.fault:
             return estimate.fault
-        fit = Fit(self.model, (record,), self.start, estimate, [-estimate.optimizer.fun])
+        fit = Fit(self.model, problem, estimate, [-estimate.optimizer.fun])
         low, high = np.transpose(list(fit.conf_int().values()))
         stderr = np.sqrt(fit.cov.diagonal())
         covered = np.isfinite(stderr) & (low <= self.truth[free]) & (self.truth[free] <= high)
@@ -147,7 +149,7 @@ class _Run:
 
 
 def monte_carlo(
-    model: Model,
+    model: BaseModel,
     t: Any,
     u: Any,
     runs: int = 200,
@@ -181,8 +183,10 @@ def monte_carlo(
     progress : bool, optional
         By default a bar appears after two seconds, in a terminal or a notebook.
     """
-    core, runs = core_of(model), as_count(runs, "runs")
-    parameters = core.structure.parameters
+    if not isinstance(model, BaseModel):
+        raise TypeError(f"model must be a Model or a NonlinearModel, not {type(model).__name__}")
+    engine, runs = model.engine, as_count(runs, "runs")
+    parameters = engine.parameters
     tasks.require_executor(executor)
     require_memory(2000 * runs, f"a study of {runs} runs")
     if measure is not None and not callable(measure):
@@ -191,18 +195,23 @@ def monte_carlo(
         )
     truth = parameters.resolve(th)
     first = truth if start is None else parameters.resolve(start, truth)
-    parameters.require_start(
-        first, parameters.lower[parameters.free], parameters.upper[parameters.free]
-    )
-    core.structure.evaluate(first)
-    plan = _plan(t, u, core.structure.m, hold, missing)
-    analysis = information.expected(core, Batch([plan]), truth)
+    parameters.require_free()
+    for i in parameters.free:
+        if not parameters.lower[i] <= first[i] <= parameters.upper[i]:
+            raise ValueError(
+                f"the start of {parameters.names[i]} is {first[i]:g}, outside its bounds "
+                f"[{parameters.lower[i]:g}, {parameters.upper[i]:g}]"
+            )
+    engine.require_valid(first)
+    plan = _plan(t, u, engine.m, hold, missing)
+    found = engine.expected_information(Batch([plan]), truth)
+    analysis = analyse(found.matrix, found.gross, parameters.free_names, truth[parameters.free])
     if not analysis.ok:
-        warn(information.verdict(analysis), IdentifiabilityWarning)
+        warn(analysis.verdict(), IdentifiabilityWarning)
 
     seeds = np.random.SeedSequence(as_generator(seed).integers(2**63, size=2).tolist()).spawn(runs)
     bar = tasks.progress_bar(progress, "study", runs, "run")
-    results = tasks.run_all(_Run(core, plan, truth, first, measure), seeds, executor, bar)
+    results = tasks.run_all(_Run(model, plan, truth, first, measure), seeds, executor, bar)
 
     good = {run: result for run, result in enumerate(results) if isinstance(result, _Outcome)}
     failures = {

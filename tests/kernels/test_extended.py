@@ -4,8 +4,8 @@ import numpy as np
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from cdkf_tf.kernels.compilation import compiled
 from cdkf_tf.kernels.extended import extended_filter, linearise
+from cdkf_tf.support.compilation import compiled
 
 A = np.array([[0.7, 0.3, 0.0], [-0.2, 0.5, 0.1], [0.1, 0.0, 0.6]])
 C = np.array([[1.0, -0.5, 0.2], [0.3, 0.0, 2.0]])

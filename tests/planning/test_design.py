@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cdkf_tf import DesignWarning, Model, design_input, monte_carlo
 from tests import reference
-from tests.models import GRID, LAG, SCALAR, lag
+from tests.fixtures import GRID, LAG, SCALAR, lag
 
 SHORT = np.array([0, 0.3, 0.5, 1.5, 1.5, 2, 3.5])
 SCORES = {"D": np.linalg.det, "A": lambda fisher: -np.trace(np.linalg.inv(fisher))}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cdkf_tf import FitWarning, Model, Record, monte_carlo
 from tests import reference
-from tests.models import GRID, LAG, lag
+from tests.fixtures import GRID, LAG, lag
 
 TEN = np.full(100, 10)
 
@@ -85,7 +85,7 @@ def client():
 
 def test_a_cluster_gives_the_same_results_and_traces_once_a_worker(client):
     def measure(record, fit):
-        graphs = fit._model._graphs
+        graphs = fit._problem.engine.discretisation._graphs
         return {"process": os.getpid(), "graphs": id(graphs), "count": len(graphs._entries)}
 
     there = monte_carlo(lag(), GRID, TEN, 101, 1, client.get_executor(), measure=measure)

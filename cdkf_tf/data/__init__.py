@@ -1,0 +1,1 @@
+"""Records: checked where they come in, and laid out for the kernels."""

@@ -1,0 +1,1 @@
+"""The engine of linear models: exact transitions, and the Kalman filter."""

@@ -1,0 +1,186 @@
+"""From parameter values and a batch's intervals to the Transitions, with a chosen solver."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.linear.structure import Structure
+from cdkf_tf.kernels import flow, sensitivity, transitions
+from cdkf_tf.kernels.system import Dynamics, Grid, Sensor, Transition
+from cdkf_tf.kernels.transitions import Status
+from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
+from cdkf_tf.support.compilation import Cache, Graph
+from cdkf_tf.support.errors import SolverError
+
+
+class Discretisation:
+    """A structure with its solver. It owns the model's graphs, which call the shared kernels."""
+
+    def __init__(
+        self, structure: Structure, solver: str, rtol: float, atol: float, max_steps: int
+    ) -> None:
+        self.structure = structure
+        self.solver = as_choice(solver, "solver", flow.SOLVERS)
+        self._rtol = as_number(rtol, "rtol", positive=True)
+        self._atol = as_number(atol, "atol", positive=True)
+        self._max_steps = min(as_count(max_steps, "max_steps"), 2**31 - 1)
+        if min(self._rtol, self._atol) < 1e-30:
+            raise ValueError("rtol and atol must be at least 1e-30")
+        self.is_diffuse = np.float64(structure.start == "diffuse")
+        self._graphs = Cache()
+
+    @functools.cached_property
+    def exact(self) -> "Discretisation":
+        """The same structure with the exact solver."""
+        return Discretisation(self.structure, "exact", self._rtol, self._atol, self._max_steps)
+
+    def graph(self, key: Hashable, function: Callable[..., Any], arguments: Any) -> Graph:
+        """The traced `function`, which takes `arguments` flattened. `key` must fix their shapes."""
+        return self._graphs.get(key, lambda: Graph(function, arguments, jit=False))
+
+    def admit(self, batch: Batch, per_step: int, copies: int = 1) -> None:
+        """Refuse data that do not fit the model, or the memory at `per_step` floats a step."""
+        n, r, m = self.structure.n, self.structure.r, self.structure.m
+        if batch.m != m:
+            raise ValueError(f"y has {batch.m} rows but H has {m}: each output needs a row in both")
+        if batch.r != r:
+            given = f"u has {batch.r} rows" if batch.r else "u is None"
+            wanted = f"C has {r} columns" if r else "the model has no input (C is None)"
+            raise ValueError(f"{given} but {wanted}: each input needs a row of u and a column of C")
+        inputs = (batch.order + 2) * r
+        floats = batch.length * (per_step + 3 * (inputs + 2 * m + 4))
+        floats += 4 * copies * batch.rows * n * (2 * n + inputs + 1)
+        require_memory(8 * floats, f"a problem of {batch.count} samples and {n} states")
+
+    def discretise(
+        self, dynamics: Dynamics, grid: Grid, order: int, F: tf.Tensor | None = None
+    ) -> tuple[Transition, Status]:
+        """Build the Transitions into the graph being traced. `F` has the modes, if not its own."""
+        tolerances = flow.Tolerances(
+            np.float64(self._rtol), np.float64(self._atol), self._max_steps
+        )
+        settling = None
+        if self.structure.start == "stationary":
+            settling = transitions.settling_time(dynamics.F if F is None else F)
+        return transitions.discretise(
+            dynamics, grid, tolerances, solver=self.solver, order=order, settling=settling
+        )
+
+    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Status]:
+        """The Transitions, the sensor, and how the solver fared."""
+
+        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
+            dynamics, sensor = self.structure.graph(values).for_kernels()
+            table, status = self.discretise(dynamics, grid, batch.order)
+            return table, sensor, status
+
+        return self._run(system, values, batch)
+
+    def stacks(self, values: Array, batch: Batch) -> tuple[Transition, Sensor]:
+        """The first two, each stacked on its derivatives by the free parameters."""
+
+        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
+            dynamics, sensor = self.structure.graph(values).for_kernels()
+            table, status = self.discretise(dynamics, grid, batch.order)
+
+            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Status]:
+                change, sensor_change = self._derivative(values, i)
+                table_change, status = sensitivity.differentiate_table(
+                    dynamics,
+                    change,
+                    tf.reduce_max(grid.lengths),
+                    lambda both: self.discretise(both, grid, batch.order, dynamics.F),
+                )
+                return table_change, sensor_change, status
+
+            own = (table, sensor, status)
+            derivatives = tf.map_fn(
+                derivative,
+                tf.constant(self.structure.parameters.free),
+                fn_output_signature=tf.nest.map_structure(tf.TensorSpec.from_tensor, own),
+                parallel_iterations=1,
+            )
+            return tf.nest.map_structure(lambda a, b: tf.concat([a[None], b], 0), own, derivatives)
+
+        def derivatives(values: Array) -> tuple[tuple[Transition, Sensor], Array]:
+            system = self._run(stacks, values, batch)[:2]
+            sizes = [np.abs(a[1:]).sum(tuple(range(1, a.ndim))) for a in tf.nest.flatten(system)]
+            return system, np.sum(sizes, 0)
+
+        system, sizes = derivatives(values)
+        if (beside := self.beside_zero(values, ~np.isfinite(sizes))) is not None:
+            system, sizes = derivatives(beside)
+        self.require_gradient(sizes, values)
+        return system
+
+    def beside_zero(self, values: Array, doubtful: np.ndarray) -> Array | None:
+        """Move the `doubtful` free parameters that are exactly 0 by a trace, if there are any.
+
+        That gives the one-sided derivative where G = sqrt(q) has none, but G Q Gᵀ has.
+        """
+        parameters = self.structure.parameters
+        if (
+            not doubtful.any()
+            or not (moved := parameters.free[doubtful & (values[parameters.free] == 0)]).size
+        ):
+            return None
+        beside = values.copy()
+        beside[moved] = np.where(parameters.upper[moved] > 0, 1e-100, -1e-100)
+        return beside
+
+    def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
+        """The matrices' derivative by one parameter, as the gradient of a gradient."""
+        zero = tf.UnconnectedGradients.ZERO
+        with tf.GradientTape() as outer:
+            with tf.GradientTape() as inner:
+                inner.watch(values)
+                matrices = self.structure.graph(values).for_kernels()
+            weights = tf.nest.map_structure(lambda a: tf.ones(a.shape, tf.float64) + 0, matrices)
+            outer.watch(weights)
+            gradient = inner.gradient(matrices, values, tf.nest.flatten(weights), zero)
+            entry = tf.reduce_sum(gradient * tf.one_hot(i, values.shape[0], dtype=tf.float64))
+        return outer.gradient(entry, weights, unconnected_gradients=zero)
+
+    def _run(
+        self, function: Callable[..., Any], values: Array, batch: Batch
+    ) -> tuple[Transition, Sensor, Status]:
+        self.structure.evaluate(values)
+        arguments = (tf.constant(values), batch.tensors[0])
+        graph = self.graph((function.__name__, batch.rows, batch.order), function, arguments)
+        table, sensor, status = graph(*tf.nest.flatten(arguments))
+        self.require_finished(bool(np.all(status.finished)))
+        self.require_finite(values, *(part[0] if part.ndim == 4 else part for part in table))
+        return table, sensor, status
+
+    def require_finished(self, finished: bool) -> None:
+        """Raise SolverError if the ODE solver gave up."""
+        if not finished:
+            raise SolverError(
+                f"the ODE solver {self.solver!r} ran out of steps (max_steps={self._max_steps}, "
+                f"rtol={self._rtol:g}, atol={self._atol:g}): raise these, or choose another of "
+                'solver="dopri5", "bdf" and "exact", which takes no steps'
+            )
+
+    def require_finite(self, values: Array, *results: Any) -> None:
+        """Raise UndefinedLikelihoodError if a result overflowed."""
+        if not all(np.isfinite(result).all() for result in results):
+            self.structure.evaluate(values)
+            raise self.structure.undefined(
+                "the numbers overflow: F is too unstable, or its entries or the data too large, "
+                "for intervals of this length",
+                values,
+            )
+
+    def require_gradient(self, gradient: Array, values: Array) -> None:
+        """Raise UndefinedLikelihoodError if a derivative by a free parameter is not finite."""
+        if not np.isfinite(gradient).all():
+            names = np.array(self.structure.parameters.free_names)[~np.isfinite(gradient)]
+            raise self.structure.undefined(
+                f"the derivative by {', '.join(names)} is not finite, as that of a square root is "
+                "at zero",
+                values,
+            )

@@ -1,0 +1,193 @@
+"""The methods that every kind of model has. They know the model only as an Engine."""
+
+import copy
+from concurrent.futures import Executor
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.record import Record, as_record, inputs_for, signals_of, times_in
+from cdkf_tf.data.signals import Signals
+from cdkf_tf.engines.protocol import Engine
+from cdkf_tf.inference.information import analyse
+from cdkf_tf.models import fitting
+from cdkf_tf.results.fit import Fit
+from cdkf_tf.results.identifiability import Identifiability
+from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.states import Filtered, Simulation, States
+from cdkf_tf.support.arrays import Array, Seed, as_generator
+from cdkf_tf.support.errors import CdkfWarning, warn
+
+Records = Record | list[Record] | tuple[Record, ...]
+SomeEngine = TypeVar("SomeEngine", bound=Engine)
+
+
+class BaseModel(Generic[SomeEngine]):
+    """A model of any kind.
+
+    In every method, signals are rows and time runs along columns. A method's `th` is a sequence of
+    the free parameters, or a dict that overrides some by name. By default it is the declared one.
+    """
+
+    def __init__(self, engine: SomeEngine) -> None:
+        self.engine = engine
+        """For the package's own layers. It is not part of the public API."""
+        self._u_names: tuple[str, ...] | None = None
+        self._y_names: tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters' names, in the order of gradients and covariances."""
+        return self.engine.parameters.free_names
+
+    @property
+    def th(self) -> Array:
+        """The free parameters' declared values. Fitting does not change them."""
+        return self.engine.parameters.values[self.engine.parameters.free]
+
+    def with_values(self, th: Any, data: Records | None = None) -> Self:
+        """A copy with `th` as its declared values. It shares all that has been compiled.
+
+        With `data`, the copy also keeps those records' signal names and per-record values.
+        """
+        other, parameters = copy.copy(self), self.engine.parameters
+        if data is None:
+            declared = parameters.declaring(parameters.resolve(th))
+        else:
+            problem = Problem(self.engine, data, th)
+            layout, first = problem.layout, problem.records[0]
+            digests = [owner.digest for owner in problem.owners]
+            declared = parameters.fitted_to(
+                layout.params(layout.start), dict(zip(layout.labels, digests, strict=False))
+            )
+            other._u_names, other._y_names = first.u_names, first.y_names
+        other.engine = self.engine.declaring(declared)
+        return other
+
+    def sim(
+        self,
+        u: Any,
+        t: Any,
+        th: Any = None,
+        seed: Seed = None,
+        *,
+        hold: Any = "zoh",
+        y_sd: Any = None,
+    ) -> Simulation:
+        """Simulate, and return `(x, y, t, k)` with shapes n×N, m×N, (N,) and k = N - 1.
+
+        `u` is r×N, a function of time, or None. `hold` and `y_sd` are as for a Record. A diffuse
+        state starts exactly at `x0_mean`.
+        """
+        values, random = self.engine.parameters.resolve(th), as_generator(seed)
+        batch = self._planned(t, u, hold, y_sd)
+        x, y = self.engine.simulate(batch, values, random)
+        return Simulation(x, y, batch.t.copy(), batch.t.size - 1)
+
+    def loglik(self, data: Records, th: Any = None) -> float:
+        """ln L of a Record, or of a list of independent ones."""
+        problem = Problem(self.engine, data, th)
+        return -problem.evaluate(problem.layout.start, gradient=False).chi
+
+    def loglik_and_grad(self, data: Records, th: Any = None) -> tuple[float, Array]:
+        """ln L, and its gradient by the free parameters, a per-record one once for each record."""
+        problem = Problem(self.engine, data, th)
+        result = problem.evaluate(problem.layout.start, gradient=True)
+        return -result.chi, -result.gradient
+
+    def fit(
+        self,
+        data: Records,
+        th: Any = None,
+        starts: int = 1,
+        seed: Seed = None,
+        executor: Executor | None = None,
+        *,
+        check: bool = True,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Find the maximum-likelihood estimate, with its uncertainty.
+
+        Parameters
+        ----------
+        data : Record or list of Record
+        th : sequence or dict, optional
+            The first start.
+        starts : int
+            The others are drawn around the first, from `seed`, and run on `executor` if given.
+        check : bool
+            Whether to warn first of what `check` finds.
+        progress : bool, optional
+            By default a bar appears after two seconds, in a terminal or a notebook.
+        """
+        problem = Problem(self.engine, data, th, fitting=True)
+        changed = self.engine.parameters.refixed(th)
+        if changed:
+            warn(
+                f"th names every parameter, so it also moves the fixed {', '.join(changed)}: if it "
+                "is another fit's params, leave the fixed ones out",
+                CdkfWarning,
+            )
+        return fitting.fit(self, problem, starts, seed, executor, check=check, progress=progress)
+
+    def filter(self, record: Record, th: Any = None) -> Filtered:
+        """The state at each sample given the samples so far, and the innovations.
+
+        The result has `t`, `mean`, `cov`, `predictions`, `innovations`, `innovation_cov`,
+        `standardized` and `loglik`.
+        """
+        problem = Problem(self.engine, as_record(record), th)
+        return Filtered.of(record, problem.filter(problem.layout.start))
+
+    def smooth(self, record: Record, th: Any = None, t: Any = None) -> States:
+        """The states and outputs given the whole record, at its samples or at any times `t`.
+
+        The result has `t`, `mean`, `cov`, `y_mean` and `y_cov`.
+        """
+        signals = signals_of(record)
+        where = np.arange(signals.t.size)
+        if t is not None:
+            signals, where = signals.including(times_in(record, t))
+        return self._smooth_at(record, signals, where, th)
+
+    def forecast(self, record: Record, t: Any, u: Any = None, th: Any = None) -> States:
+        """The states and outputs at the times `t`, from the record's end on.
+
+        `u` is the input at those times, r×T, or a function of time. An array continues the
+        record's input under the record's hold, so a held input keeps its last value until `t[0]`.
+        The result has `t`, `mean`, `cov`, `y_mean` and `y_cov`.
+        """
+        signals, times = signals_of(record), times_in(record, t)
+        longer = signals.continued(times, inputs_for(record, u, t))
+        return self._smooth_at(record, longer, signals.t.size + np.arange(times.size), th)
+
+    def fisher(
+        self, t: Any, u: Any, th: Any = None, *, hold: Any = "zoh", y_sd: Any = None
+    ) -> Array:
+        """The expected Fisher information of all N samples of a planned experiment, s×s."""
+        return self.identifiability(t, u, th, hold=hold, y_sd=y_sd).information.copy()
+
+    def identifiability(
+        self, t: Any, u: Any, th: Any = None, *, hold: Any = "zoh", y_sd: Any = None
+    ) -> Identifiability:
+        """What a planned experiment determines, with the Cramér–Rao standard errors.
+
+        The result has `ok`, `rank`, `undetermined`, `directions`, `stderr`, `information` and
+        `names`.
+        """
+        parameters = self.engine.parameters
+        values = parameters.resolve(th)
+        found = self.engine.expected_information(self._planned(t, u, hold, y_sd), values)
+        return Identifiability.of(analyse(*found, parameters.free_names, values[parameters.free]))
+
+    def _planned(self, t: Any, u: Any, hold: Any, y_sd: Any) -> Batch:
+        return Batch([Signals.planned(t, u, self.engine.m, hold, 0.0, y_sd)])
+
+    def _values_for(self, record: Record, th: Any) -> Array:
+        layout = Problem(self.engine, as_record(record), th).layout
+        return layout.values(layout.start)
+
+    def _smooth_at(self, record: Record, signals: Signals, where: np.ndarray, th: Any) -> States:
+        moments = self.engine.smooth(Batch([signals]), self._values_for(record, th))
+        return States.of(record, signals.t, moments, where)

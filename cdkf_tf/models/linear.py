@@ -1,0 +1,209 @@
+"""Model: the thesis's methods, and those that only a linear model has."""
+
+from dataclasses import replace
+from typing import Any
+
+import control
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from cdkf_tf.data.record import Record, batch_of
+from cdkf_tf.data.signals import Signals
+from cdkf_tf.engines.linear import checks
+from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.engines.linear.engine import LinearEngine
+from cdkf_tf.engines.linear.structure import Matrices, Structure
+from cdkf_tf.models import fitting
+from cdkf_tf.models.base import BaseModel
+from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.results.problem import Problem
+from cdkf_tf.support.arrays import Array, as_choice
+from cdkf_tf.support.compilation import Cache
+from cdkf_tf.support.errors import CdkfWarning, warn
+
+_GRADIENTS = ("autodiff", "sensitivity")
+
+
+class Model(BaseModel[LinearEngine]):
+    """A linear stochastic differential equation, measured with noise at discrete times.
+
+    ::
+
+        dx/dt  = F x + C u + G w                 w white, of intensity w_cov
+        y(t_k) = H x + D u + y_offset + v        v ~ N(0, v_cov)
+        x(t[0]) ~ N(x0_mean, x0_cov)
+
+    Each matrix is a constant, or a callable of `th` in TensorFlow ops that returns nested lists or
+    a tensor. A scalar is a 1×1 matrix, or that multiple of the identity for a covariance.
+
+    In every method, signals are rows and time runs along columns. A method's `th` is a sequence of
+    the free parameters, or a dict that overrides some by name. By default it is the declared one.
+
+    Parameters
+    ----------
+    F, C, G, H : n×n, n×r or None, n×p, m×n
+    x0_mean : shape (n,) or (n, 1)
+    x0_cov : n×n, "stationary" or "diffuse"
+    w_cov, v_cov : p×p, m×m
+    th : sequence or dict, of numbers or Param
+        Callables read `th[i]`, or `th.name` and `th["name"]` if this is a dict.
+    D, y_offset : m×r and shape (m,), optional
+    solver : {"dopri5", "bdf", "exact"}
+        TensorFlow Probability's Dormand–Prince or BDF, or the matrix exponential.
+    rtol, atol, max_steps : float, float, int
+        The ODE solver's tolerances and step limit, on the short step from which all transitions
+        are built.
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        C: Any,
+        G: Any,
+        H: Any,
+        x0_mean: Any,
+        x0_cov: Any,
+        w_cov: Any,
+        v_cov: Any,
+        th: Any = (),
+        *,
+        D: Any = None,
+        y_offset: Any = None,
+        solver: str = "dopri5",
+        rtol: float = 1e-10,
+        atol: float = 1e-14,
+        max_steps: int = 10_000,
+    ) -> None:
+        given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset)
+        structure = Structure(given, Parameters(() if th is None else th))
+        super().__init__(LinearEngine(Discretisation(structure, solver, rtol, atol, max_steps)))
+        self._last_record = Cache(1)
+
+    @classmethod
+    def from_statespace(
+        cls,
+        sys: control.StateSpace,
+        w_cov: Any,
+        v_cov: Any,
+        *,
+        G: Any = None,
+        x0_mean: Any = 0.0,
+        x0_cov: Any = "diffuse",
+        **options: Any,
+    ) -> "Model":
+        """Add noise to a continuous-time python-control system.
+
+        By default G is the identity, so `w_cov` is n×n. Other keywords go to `Model`.
+        """
+        if not isinstance(sys, control.StateSpace):
+            raise TypeError(
+                f"sys must be a control.StateSpace, not {type(sys).__name__}: "
+                "convert it with control.ss"
+            )
+        if sys.isdtime(strict=True):
+            raise ValueError(
+                f"sys is discrete-time (dt = {sys.dt}), but a Model is continuous-time"
+            )
+        G = np.eye(sys.nstates) if G is None else G
+        C, D = (sys.B, sys.D) if sys.ninputs else (None, None)
+        return cls(sys.A, C, G, sys.C, x0_mean, x0_cov, w_cov, v_cov, D=D, **options)
+
+    def to_statespace(self, th: Any = None) -> control.StateSpace:
+        """The system from u to y, without its noise, as python-control's (A, B, C, D).
+
+        python-control cannot hold every system without an input, so those get one with no effect.
+        """
+        matrices = self._matrices(th)
+        if matrices.y_offset.any():
+            warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
+        C, D = (M if M.size else np.zeros((len(M), 1)) for M in (matrices.C, matrices.D))
+        return control.ss(matrices.F, C, matrices.H, D, dt=0)
+
+    def __repr__(self) -> str:
+        engine = self.engine
+        return (
+            f"<Model with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
+            f"solver {engine.discretisation.solver!r}: "
+            f"{engine.parameters.describe(engine.parameters.values)}>"
+        )
+
+    def check(self, th: Any = None) -> checks.Check:
+        """Test stability, controllability by the input and by the noise, and observability."""
+        return checks.check(self._matrices(th))
+
+    def lik(self, t: Any, u: Any, y: Any, th: Any = None) -> float:
+        """The thesis's criterion chi = -ln L. As in the thesis, `y[:, 0]` does not count."""
+        values = self.engine.parameters.resolve(th)
+        batch = batch_of(self._thesis_record(t, u, y))
+        return self.engine.evaluate(batch, values, gradient=False).chi
+
+    def dL(self, t: Any, u: Any, y: Any, th: Any = None, method: str = "autodiff") -> Array:
+        """The gradient of `lik`, shape (s,), by "autodiff" or by the "sensitivity" equations."""
+        batch, values = batch_of(self._thesis_record(t, u, y)), self.engine.parameters.resolve(th)
+        if as_choice(method, "method", _GRADIENTS) == "sensitivity":
+            return self.engine.sensitivity_gradient(batch, values, verify=True)
+        return self.engine.evaluate(batch, values, gradient=True).gradient
+
+    def yhat(self, t: Any, u: Any, y: Any, th: Any = None) -> Array:
+        """The one-step predictions, m×N. As in the thesis, `y[:, 0]` is not used."""
+        return self.filter(self._thesis_record(t, u, y), th).predictions
+
+    def mle_fit(
+        self,
+        th: Any,
+        t: Any,
+        u: Any,
+        y: Any,
+        *,
+        gradient: str = "autodiff",
+        method: Any = "L-BFGS-B",
+        bounds: Any = None,
+        options: dict[str, Any] | None = None,
+        check: bool = True,
+    ) -> OptimizeResult:
+        """Minimise `lik` from the start `th`, and return SciPy's result.
+
+        Parameters
+        ----------
+        gradient : {"autodiff", "sensitivity"}
+        method, bounds, options
+            For `scipy.optimize.minimize`, which sees each parameter divided by about its starting
+            size. By default the bounds are those of the model's Params.
+        check : bool
+            Whether to warn first of what `check` finds.
+        """
+        if method in _GRADIENTS:
+            raise ValueError(f"method names SciPy's optimiser: pass gradient={method!r}")
+        problem = Problem(self.engine, self._thesis_record(t, u, y), th, fitting=True)
+        objective = fitting.with_bounds(problem.objective(), bounds)
+        layout, batch = problem.layout, problem.batch
+        if as_choice(gradient, "gradient", _GRADIENTS) == "sensitivity":
+            criterion = self.engine.prepare(batch, layout.values(layout.start))
+
+            def by_sensitivities(x: Array) -> tuple[float, Array]:
+                values = layout.values(x)
+                chi = criterion.evaluate(values, gradient=False).chi
+                return chi, self.engine.sensitivity_gradient(batch, values, verify=False)
+
+            objective = replace(objective, function=by_sensitivities)
+        objective.require_start()
+        if check:
+            checks.warn_of_failures(self.engine.matrices(layout.values(layout.start)))
+        return fitting.mle_fit(problem, objective, method or "L-BFGS-B", options)
+
+    def _matrices(self, th: Any) -> Matrices:
+        return self.engine.matrices(self.engine.parameters.resolve(th))
+
+    def _thesis_record(self, t: Any, u: Any, y: Any) -> Record:
+        """The data without `y[:, 0]`. The last are remembered, as loops pass the same again."""
+        signals = Signals.convert(t, u, y, "zoh")
+
+        def blanked() -> Record:
+            rest = replace(signals, y=np.where(np.arange(signals.t.size) > 0, signals.y, np.nan))
+            rest.require_observation("y after its first column, which the thesis does not count,")
+            return Record(rest.t, rest.function or rest.u, rest.y)
+
+        if signals.function is not None:
+            return blanked()
+        key = tuple(array.tobytes() for array in (signals.t, signals.u, signals.y))
+        return self._last_record.get(key, blanked)

@@ -1,0 +1,1 @@
+"""A model's parameters, and the tracing of the callables that read them."""

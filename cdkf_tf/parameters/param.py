@@ -1,0 +1,52 @@
+"""One parameter, as a user declares it."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from cdkf_tf.support.arrays import as_number
+
+
+@dataclass(frozen=True)
+class Param:
+    """A parameter's starting value, with the bounds that a fit keeps it within.
+
+    Parameters
+    ----------
+    value : float
+    lower, upper : float
+        An estimate may lie on a bound.
+    fixed : bool
+        A fixed parameter keeps its value, and has no gradient or standard error.
+    per_record : bool
+        Each record gets its own estimate, named like `T0[a]`. They all start at `value`.
+    """
+
+    value: float
+    lower: float = -math.inf
+    upper: float = math.inf
+    fixed: bool = False
+    _: KW_ONLY
+    per_record: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "value", as_number(self.value, "Param's value"))
+        for name, absent in (("lower", -math.inf), ("upper", math.inf)):
+            given = getattr(self, name)
+            left_out = given is None or np.array_equal(given, absent)
+            bound = absent if left_out else as_number(given, f"Param's {name} bound")
+            object.__setattr__(self, name, bound)
+        for name, flag in (("fixed", self.fixed), ("per_record", self.per_record)):
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"Param's {name} must be True or False, but is {flag!r}")
+        if self.lower > self.upper or (self.lower == self.upper and not self.fixed):
+            raise ValueError(
+                f"Param's lower bound {self.lower:g} is not below its upper bound {self.upper:g}: "
+                "to hold a parameter at one value, pass fixed=True"
+            )
+        if not self.lower <= self.value <= self.upper:
+            raise ValueError(
+                f"Param's value is {self.value:g}, outside its bounds "
+                f"[{self.lower:g}, {self.upper:g}]"
+            )

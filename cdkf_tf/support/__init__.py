@@ -1,0 +1,1 @@
+"""What every layer may use: errors, array checks, executors, settings and compiling."""

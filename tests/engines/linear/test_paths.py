@@ -1,0 +1,128 @@
+"""Fast paths are really taken, and change no answer."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+from cdkf_tf import Model, Record
+from cdkf_tf.data.record import batch_of
+from cdkf_tf.engines.linear import likelihood
+from tests import reference
+from tests.fixtures import AWKWARD, TH, awkward
+
+
+def compare(model, data, th=None, path=None):
+    """Return the evaluation, after checking it against the plain loop."""
+    core, batch = model.engine.discretisation, batch_of(data)
+    values = core.structure.parameters.resolve(th)
+    if path:
+        result = likelihood.run(core, batch, values, path, gradient=True)
+    else:
+        result = likelihood.evaluate(core, batch, values, gradient=True)
+        assert model.loglik(data, th) == model.loglik_and_grad(data, th)[0] == -result.chi
+    plain = likelihood.run(core, batch, values, "plain", gradient=True)
+    assert result.chi == pytest.approx(plain.chi, rel=1e-9)
+    assert_allclose(result.gradient, plain.gradient, rtol=1e-7)
+    return result
+
+
+def long_record(N, missing=(), hold="zoh"):
+    t, u = 0.3 * np.arange(N), np.random.default_rng(0).normal(size=(4, N))
+    y = awkward().sim(u, t, seed=0).y
+    for where in missing:
+        y[where] = np.nan
+    return Record(t, u, y, hold)
+
+
+@pytest.mark.parametrize("N", [2000, 30_000])
+def test_the_steady_gain_agrees_with_the_plain_loop_and_with_statsmodels(N):
+    record, M = long_record(N), reference.matrices(AWKWARD, 1.1 * TH)
+    result = compare(awkward("dopri5"), record, 1.1 * TH)
+    assert result.path == "steady" and result.criterion.mark < 500
+
+    Phi, Gamma, _, Q = reference.interval(M, 0.3)
+    peer = KalmanFilter(2, 3, tolerance=0)
+    peer.bind(np.asfortranarray(record.y - M.D @ record.u - M.offset[:, None]))
+    peer.transition, peer.state_cov, peer.selection = Phi, Q, np.eye(3)
+    peer.design, peer.obs_cov, peer.state_intercept = M.H, M.R, Gamma @ record.u
+    peer.initialize_known(M.x0, M.P0)
+    assert -result.chi == pytest.approx(peer.loglike(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("missing", "path", "after"),
+    [
+        ([np.s_[:, 0]], "steady", 0),
+        ([np.s_[0, 300:600]], "steady", 600),
+        ([np.s_[1]], "steady", 0),
+        ([np.s_[:, 400:]], "steady", 400),
+        ([np.s_[0, 1900]], "plain", -2),
+    ],
+)
+def test_the_gain_is_held_only_after_the_last_gap(missing, path, after):
+    result = compare(awkward(), long_record(2000, missing))
+    assert result.path == path and after < result.criterion.mark < 2000
+
+
+def test_a_second_record_starts_afresh():
+    result = compare(awkward(), [long_record(700), long_record(2000)])
+    assert result.path == "steady" and 700 < result.criterion.mark < 1200
+
+
+@pytest.fixture(scope="module")
+def oscillator():
+    th = {"damping": 0.0, "stiffness": 4.0, "q": 0.0, "r": 0.5, "p": 1.0}
+    return Model(
+        F=lambda th: [[0, 1], [-th.stiffness, -th.damping]],
+        C=None,
+        G=[0, 1],
+        H=[1, 0],
+        x0_mean=[1, 0],
+        x0_cov=lambda th: th.p,
+        w_cov=lambda th: th.q,
+        v_cov=lambda th: th.r,
+        th=th,
+    )
+
+
+@pytest.mark.parametrize(
+    ("th", "settles"),
+    [
+        ({"q": 1e-2}, True),
+        ({"q": 1e-4}, True),
+        ({"q": 1e-12}, False),
+        ({}, False),
+        ({"p": 0}, False),
+        ({"p": 0, "damping": 0.1}, True),
+        ({"stiffness": 0, "q": 1e-8}, True),
+    ],
+)
+def test_gains_that_settle_slowly_or_never(oscillator, th, settles):
+    t = np.arange(12_000) * 0.5
+    result = compare(oscillator, Record(t, None, oscillator.sim(None, t, th, seed=0).y), th)
+    assert result.path == "steady" and (result.criterion.mark < t.size) == settles
+
+
+@pytest.fixture(scope="module")
+def walk():
+    return Model(0, None, 1, 1, 0, lambda th: th[2], lambda th: th[0], lambda th: th[1], [1, 1, 1])
+
+
+@pytest.mark.parametrize(("q", "path"), [(1e-4, "steady"), (1e-10, "plain"), (0, "plain")])
+def test_a_long_random_walk_with_tiny_noise(walk, q, path):
+    t = np.arange(20_000)
+    assert compare(walk, Record(t, None, walk.sim(None, t, [q, 1, 1], 0).y), [q, 1, 1]).path == path
+
+
+def test_a_start_at_the_steady_covariance_still_lets_its_derivatives_settle(walk):
+    th = [1e-3, 1, linalg.solve_discrete_are([[1]], [[1]], [[1e-3]], [[1]]).item()]
+    t = np.arange(20_000)
+    assert (
+        300 < compare(walk, Record(t, None, walk.sim(None, t, th, 0).y), th).criterion.mark < 1000
+    )
+
+
+def test_the_square_root_filter_agrees_with_the_plain_loop():
+    compare(awkward(), long_record(150, [np.s_[0, ::3], np.s_[1, ::5]]), path="square root")
