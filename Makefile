@@ -10,7 +10,7 @@ reproduce: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.thesis $(EXAMPLES)
 
 records: $(VENV)/.installed-examples
-	$(BIN)/python -m experiments.real_records
+	$(BIN)/python -m experiments.records $(RECORDS)
 
 papers: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.papers

@@ -38,7 +38,7 @@ def check(route, python, folder):
     run(python, "-m", "venv", "env")
     inside = folder / "env" / "bin" / "python"
     for extras, code in (
-        ("", WITHOUT_EXTRAS + example("docs/original.md")),
+        ("", WITHOUT_EXTRAS + example("docs/guides/original.md")),
         ("[examples]", example("README.md")),
     ):
         run(inside, "-m", "pip", "install", f"cdkf_tf{extras} @ {source}")

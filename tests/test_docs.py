@@ -8,7 +8,10 @@ import pytest
 import cdkf_tf
 
 ROOT = Path(__file__).parent.parent
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    str(path.relative_to(ROOT)): path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
 CODE = {
     name: re.findall(r"^```python\n(.*?)^```", path.read_text("utf-8"), re.DOTALL | re.MULTILINE)
     for name, path in PAGES.items()
@@ -27,16 +30,16 @@ def test_links(page):
     for file, anchor in re.findall(
         r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", PAGES[page].read_text("utf-8")
     ):
-        target = PAGES[page].parent / (file or page)
+        target = PAGES[page].parent / (file or PAGES[page].name)
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_api_page_names_all_that_is_public():
+def test_the_reference_names_all_that_is_public():
     """A name counts only as a whole word in code, and not within a signature's arguments."""
-    text = PAGES["api.md"].read_text("utf-8")
+    text = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/reference/*.md"))
     code = re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL)
     named = set(re.findall(r"\w+", re.sub(r"\([^()]*\)", " ", " ".join(code))))
     kinds = [getattr(cdkf_tf, name) for name in cdkf_tf.__all__]

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from cdkf_tf import IdentifiabilityWarning
-from experiments import real_records
 from experiments.common import read_data
+from experiments.records import published as real_records
 from experiments.thesis import examples, nile
 
 

@@ -78,7 +78,32 @@ class Batch:
             (self._index != self._index[-1]) | (self._index == 0) | (self.count > steps.size)
         )
         irregular[self.step_of[(missing != missing[:, -1:]).any(0)]] = True
+        if self.has_errors:
+            irregular[self.step_of[(self.y_sd != self.y_sd[:, -1:]).any(0)]] = True
         self.regular_from = self.count - int(np.argmax(irregular[::-1]))
+
+    @property
+    def y_sd(self) -> Array:
+        """The readings' known standard errors, m×N, with 0 where there is none."""
+        return np.hstack(
+            [np.zeros(one.y.shape) if one.y_sd is None else one.y_sd for one in self.records]
+        )
+
+    @property
+    def step_lengths(self) -> Array:
+        """How long each step is. The first of a record has no length."""
+        return self._lengths[self._index]
+
+    @property
+    def step_times(self) -> Array:
+        """The time at which each step ends."""
+        sample = np.searchsorted(self.step_of, np.arange(self.count))
+        elapsed = np.cumsum(self.step_lengths)
+        return self.t[sample] - (elapsed[self.step_of[sample]] - elapsed)
+
+    @property
+    def _at_samples(self) -> np.ndarray | slice:
+        return self.step_of if self._pieces else slice(self.count)
 
     def _span(self, sample: int) -> slice:
         """The steps of the pieces that begin at `sample`."""
@@ -89,22 +114,26 @@ class Batch:
     def tensors(self) -> Tensors:
         """The padded tensors."""
         u, y = (np.hstack([getattr(one, name) for one in self.records]).T for name in "uy")
-        observed = ~np.isnan(y)
+        observed, lasting = ~np.isnan(y), u * ~self._impulse
         polynomial = np.zeros((self.t.size, self.order + 1, self.r))
-        polynomial[1:, 0] = u[:-1]
+        polynomial[1:, 0] = lasting[:-1]
         if self.order:
             polynomial[1:, 1] = np.diff(u, axis=0) * self._linear[1:]
-        v = np.ones((self.length, (self.order + 1) * self.r + 1, 1))
-        v[self.step_of if self._pieces else slice(self.count), :-1, 0] = polynomial.reshape(
-            len(u), -1
-        )
+        width = (self.order + 1) * self.r
+        v = np.zeros((self.length, width + self.r * self.has_impulses + 1, 1))
+        v[self._at_samples, :width, 0] = polynomial.reshape(len(u), width)
         for i, pieces in self._pieces.items():
-            v[self._span(i), :-1, 0] = pieces.coefficients.reshape(-1, v.shape[1] - 1)
+            v[self._span(i), :width, 0] = pieces.coefficients.reshape(-1, width)
+        if self.has_impulses:
+            v[self.step_of[:-1] + 1, width:-1, 0] = (u * self._impulse)[:-1]
+        v[self.step_of[self.starts]] = 0
+        v[:, -1] = 1
         samples = Sample(
             v,
-            self.spread(np.column_stack([u, np.ones(len(u))])),
+            self.spread(np.column_stack([lasting, np.ones(len(u))])),
             self.spread(np.where(observed, y, 0)),
             self.spread(observed),
+            self.spread(np.square(self.y_sd.T) if self.has_errors else y[:, :0]),
         )
         index = np.pad(self._index, (0, self.length - self.count)).astype(np.int32)
         grid = Grid(np.pad(self._lengths, (0, self.rows - self._lengths.size)), self._lengths.size)
@@ -114,7 +143,7 @@ class Batch:
     def spread(self, values: np.ndarray) -> Array:
         """Put a row for each sample at that sample's step, as a column, with zeros elsewhere."""
         padded = np.zeros((self.length, values.shape[1], 1))
-        padded[self.step_of if self._pieces else slice(self.count), :, 0] = values
+        padded[self._at_samples, :, 0] = values
         return padded
 
     def collect(self, stacked: tf.Tensor) -> Array:

@@ -129,7 +129,7 @@ def sweep(
 
     x, P = (tf.zeros((stack, n, columns), tf.float64) for columns in (1, n))
     spread = tf.zeros((stack, n, stack, n), tf.float64) if over == "all" else ()
-    v, u, y, observed = data.samples
+    v, u, y, observed, _ = data.samples
     return scan(
         step,
         _State(x, P, P, diffuse.nothing(n), spread),

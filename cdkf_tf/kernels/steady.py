@@ -75,7 +75,7 @@ def _step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list
     """
     sizes = [*transition.Gamma.shape, sensor.D.shape[1], sensor.H.shape[0]]
     x, v, u, y = map(tf.constant, np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]))
-    x, predicted = plain.predict(x, transition, sensor, Sample(v, u, y, None))
+    x, predicted = plain.predict(x, transition, sensor, Sample(v, u, y, None, None))
     e = y - predicted
     M = tf.concat([x + product(held.K, e), e, product(held.inverse_B, e)], 0)
     return tf.split(transpose(M), sizes)

@@ -49,13 +49,16 @@ class Sample(NamedTuple):
     """One sample's columns, or a stack of L of them."""
 
     v: tf.Tensor
-    """The input since the sample before, as a polynomial on [0, 1] by rising power, and then 1."""
+    """The input since the step before, as a polynomial on [0, 1] by rising power. If the batch
+    has impulses, then those given at the beginning of the step. And last, 1."""
     u: tf.Tensor
-    """The input at the sample, and then 1."""
+    """The input at the sample, with 0 for an impulse, and then 1."""
     y: tf.Tensor
     """The outputs, with 0 where missing."""
     observed: tf.Tensor
     """1 for each output that was measured, else 0."""
+    variance: tf.Tensor
+    """What `y_sd` adds to each reading's variance. It has no rows if no record has a `y_sd`."""
 
 
 class Data(NamedTuple):

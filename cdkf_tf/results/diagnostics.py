@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, stats
 
-from cdkf_tf.support.arrays import Array
 from cdkf_tf.data.record import Record
 from cdkf_tf.results.tables import Report, Reported, report
+from cdkf_tf.support.arrays import Array
 
 FEWEST = 10
 _INPUT_LAGS = 5

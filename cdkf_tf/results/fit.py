@@ -10,18 +10,16 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import OptimizeResult
 
-from cdkf_tf.support.arrays import Array, as_choice, as_count, as_level, frozen
-from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.support.errors import FitWarning, warn
+from cdkf_tf.data.record import Record
+from cdkf_tf.engines.protocol import Filtering
 from cdkf_tf.inference import intervals
-from cdkf_tf.results import diagnostics, plots
+from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.results import diagnostics, plots, residual_plots
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.profile import Profile
-from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.engines.protocol import Filtering
-from cdkf_tf.inference.objective import Objective
-from cdkf_tf.data.record import Record, batch_of
 from cdkf_tf.results.tables import Report, Reported, report
+from cdkf_tf.support.arrays import Array, as_choice, as_count, as_level, frozen
+from cdkf_tf.support.errors import FitWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -166,7 +164,9 @@ class Fit(Reported):
             self._problem.layout.parameters.position(name)
             raise ValueError(f"the parameter {name!r} is fixed, so it has no profile")
         i, objective = self.names.index(name), self._problem.objective()
-        curve = intervals.profile(objective, self.th, self.cov, i, values, as_level(level), progress)
+        curve = intervals.profile(
+            objective, self.th, self.cov, i, values, as_level(level), progress
+        )
         return Profile(name, *curve)
 
     def lr_test(self, other: "Fit") -> LikelihoodRatio:
@@ -255,4 +255,4 @@ class Fit(Reported):
 
         That takes four axes for each output.
         """
-        return plots.residuals(axes, self._records, self._filtered.standardized)
+        return residual_plots.residuals(axes, self._records, self._filtered.standardized)

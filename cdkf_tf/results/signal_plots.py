@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdkf_tf.support.arrays import Array
 from cdkf_tf.results.plotting import axes_for
+from cdkf_tf.support.arrays import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

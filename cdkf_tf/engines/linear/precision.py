@@ -61,8 +61,9 @@ def verify(
         )
         if not change <= allowed:
             warn(
-                f"the problem is too ill-conditioned for the solver {discretisation.solver!r}, whose error "
-                f'moves the log-likelihood {-chi:.8g} by {change:.1g}: use solver="exact"',
+                f"the problem is too ill-conditioned for the solver {discretisation.solver!r}, "
+                f"whose error moves the log-likelihood {-chi:.8g} by {change:.1g}: "
+                'use solver="exact"',
                 PrecisionWarning,
             )
 

@@ -1,4 +1,4 @@
-"""Fit three real records, beside their published answers: `python -m experiments.real_records`.
+"""Fit three real records, beside their published answers.
 
 The test house is from pySIP (MIT licence), and the heater from Alexander Dowling's pyomo-doe
 (BSD 3-Clause). The Nile comes with statsmodels.
@@ -170,7 +170,8 @@ def heater() -> None:
     save(figure, "heater")
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """All three."""
     for part in (nile, house, heater):
         try:
             part()

@@ -1,0 +1,102 @@
+"""What a result is computed from: an engine with records. It gives `inference` its Objective."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.record import Record, as_records, batch_of, digest_of
+from cdkf_tf.engines.protocol import Criterion, Engine, Evaluation, Filtering, Moments
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.parameters.layout import Layout, Owner
+from cdkf_tf.support.arrays import Array
+
+
+class Problem:
+    """An engine on some records. x is the free parameters, in the order of `layout.names`.
+
+    It pickles, with cloudpickle, and so can be sent to a worker.
+    """
+
+    def __init__(self, engine: Engine, data: Any, th: Any = None, *, fitting: bool = False) -> None:
+        self.engine = engine
+        self.records: tuple[Record, ...] = as_records(data)
+        per_record = engine.parameters.per_record.any()
+        self.owners = [
+            Owner(record.name, record.known, digest_of(record) if per_record else "")
+            for record in (self.records if per_record or self.batch.has_known else self.records[:1])
+        ]
+        self.layout = Layout(engine.parameters, self.owners, th, fitting=fitting)
+
+    @property
+    def batch(self) -> Batch:
+        """The records, laid out."""
+        return batch_of(self.records)
+
+    def values_of(self, x: Array, record: int) -> Array:
+        """Every parameter's value for one record."""
+        values = self.layout.values(x)
+        return values if values.ndim == 1 else values[record]
+
+    def evaluate(self, x: Array, *, gradient: bool) -> Evaluation:
+        """-ln L, and its gradient by x if that is asked for."""
+        result = self.engine.evaluate(self.batch, self.layout.values(x), gradient=gradient)
+        return Evaluation(result.chi, self.layout.gradient(result.gradient))
+
+    def objective(self, x: Array | None = None) -> Objective:
+        """A new Objective that starts at x, or at the layout's start."""
+        layout = self.layout
+        layout.parameters.require_free()
+        start = layout.start if x is None else x
+        criterion = self._prepare(start)
+        return Objective(
+            functools.partial(self._function, criterion),
+            layout.names,
+            start,
+            layout.lower,
+            layout.upper,
+            information=functools.partial(self._information, criterion),
+            groups=layout.groups if len(layout.labels) > 1 else None,
+            refine=lambda x: criterion.refine(layout.values(x)),
+            relaxations=[functools.partial(self._function, one) for one in criterion.relaxations()],
+        )
+
+    def verify(self, x: Array) -> None:
+        """Warn if rounding may have spoilt ln L at x."""
+        self._prepare(x).verify(self.layout.values(x))
+
+    def observations(self, x: Array) -> int:
+        """How many readings count."""
+        return self._prepare(x).observations()
+
+    def filter(self, x: Array) -> Filtering:
+        """Filter all the records, and return the results end to end."""
+        values = self.layout.values(x)
+        if values.ndim == 1:
+            return self.engine.filter(self.batch, values)
+        parts = [self.engine.filter(*pair) for pair in zip(self.batch.parts, values, strict=True)]
+        mean, cov, y_mean, y_cov = zip(*(part.moments for part in parts), strict=True)
+        return Filtering(
+            Moments(np.hstack(mean), np.vstack(cov), np.hstack(y_mean), np.vstack(y_cov)),
+            np.hstack([part.standardized for part in parts]),
+            sum(part.chi for part in parts),
+        )
+
+    def _prepare(self, x: Array) -> Criterion:
+        return self.engine.prepare(self.batch, self.layout.values(x))
+
+    def _function(self, criterion: Criterion, x: Array) -> tuple[float, Array]:
+        result = criterion.evaluate(self.layout.values(x), gradient=True)
+        return result.chi, self.layout.gradient(result.gradient)
+
+    def _information(self, criterion: Criterion, x: Array) -> tuple[Array, Array]:
+        values = self.layout.values(x)
+        if values.ndim == 1:
+            return criterion.information(values)
+        matrix, gross = np.zeros((x.size, x.size)), np.zeros(x.size)
+        for record, (part, row) in enumerate(zip(self.batch.parts, values, strict=True)):
+            own, slots = self.engine.prepare(part, row).information(row), self.layout.slots(record)
+            matrix[np.ix_(slots, slots)] += own.matrix
+            gross[slots] += own.gross
+        return matrix, gross
