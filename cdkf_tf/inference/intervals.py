@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from cdkf_tf.inference import optimiser
+from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.support import tasks
 from cdkf_tf.support.arrays import Array, as_real
@@ -28,6 +29,48 @@ def wald(x: Array, cov: Array, lower: Array, upper: Array, level: float) -> Arra
     ends = x + reach
     ends[signed] = x[signed] * np.exp(reach[signed] / x[signed])
     return np.clip(ends, lower[:, None], upper[:, None])
+
+
+class Intervals(NamedTuple):
+    """A confidence interval for each of s parameters."""
+
+    ends: Array
+    """s×2."""
+    profiled: np.ndarray
+    """Which of them come from the profile likelihood."""
+
+
+def confidence(
+    objective: Objective,
+    estimate: Estimate,
+    level: float,
+    method: str = "wald",
+    progress: bool | None = None,
+) -> Intervals:
+    """Wald's intervals where they can be trusted, or with "profile" nowhere, and else profiles."""
+    ends = wald(estimate.x, estimate.cov, objective.lower, objective.upper, level)
+    profiled = np.full(estimate.x.size, method == "profile" or estimate.at_edge)
+    for i in np.flatnonzero(profiled).tolist():
+        ends[i] = curve(objective, estimate, i, None, level, progress).interval
+    return Intervals(ends, profiled)
+
+
+def wald_alone(estimate: Estimate, lower: Array, upper: Array, level: float) -> Intervals:
+    """Wald's intervals unchecked, for when there is no objective to check them by."""
+    ends = wald(estimate.x, estimate.cov, lower, upper, level)
+    return Intervals(ends, np.zeros(len(ends), bool))
+
+
+def curve(
+    objective: Objective,
+    estimate: Estimate,
+    i: int,
+    values: Any,
+    level: float,
+    progress: bool | None,
+) -> "Curve":
+    """Profile free parameter i, at `values` or at values that reach past its interval."""
+    return profile(objective, estimate.x, estimate.cov, i, values, level, progress)
 
 
 class Curve(NamedTuple):

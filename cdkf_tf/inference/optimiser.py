@@ -139,6 +139,14 @@ def search(objective: Objective, x: Array) -> tuple[OptimizeResult, Point]:
     return result, point
 
 
+def minimise(objective: Objective, x: Array) -> tuple[Array, float]:
+    """The optimum near x and its value, with no verdict. It raises if x is undefined."""
+    result, _ = search(objective, x)
+    while objective.refine(result.x):
+        result, _ = search(objective, result.x)
+    return result.x, result.fun
+
+
 def _off_plateau(point: Point) -> Array | None:
     """A better point that differs from this one by decades in a parameter that hardly matters here.
 

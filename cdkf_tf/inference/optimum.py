@@ -151,3 +151,19 @@ class Point:
                 self.identifiability, self.hessian[inside]
             )
         return covariance
+
+    def spread(self) -> tuple[Array, Array]:
+        """A factor of the covariance of what is determined, and the directions that are not."""
+        inside = ~self.on_bound
+        analysis = self.identifiability
+        span = np.eye(inside.sum()) if analysis is None else analysis.span
+        null = np.zeros((0, inside.sum())) if analysis is None else analysis.directions
+        factor = np.zeros((self.x.size, span.shape[1]))
+        directions = np.zeros((len(null), self.x.size))
+        directions[:, inside] = null
+        try:
+            root = np.linalg.cholesky(span.T @ self.hessian[inside][:, inside] @ span)
+            factor[inside] = np.linalg.solve(root, span.T).T
+        except np.linalg.LinAlgError:
+            factor[:] = np.nan
+        return factor, directions

@@ -28,8 +28,19 @@ def estimate_from(objective: Objective, x: Array) -> Estimate:
     while objective.refine(result.x):
         result, point = optimiser.search(objective, result.x)
     fault = point.fault(optimiser.TOLERANCE)
-    covariance = np.full_like(point.hessian, np.nan) if fault else point.covariance()
-    return Estimate(result, covariance, fault, _notes(point, fault))
+    factor, directions = point.spread()
+    nobody = np.zeros(x.size, bool)
+    if fault:
+        factor, directions = np.full((x.size, 1), np.nan), directions[:0]
+    return Estimate(result, factor, directions, point.on_bound, nobody, fault, _notes(point, fault))
+
+
+def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:
+    """Fit from x, or from the problem's start, with no warning and no bar."""
+    objective = problem.objective(x)
+    objective.require_start()
+    estimate = estimate_from(objective, objective.start)
+    return Fit(model, problem, estimate, [-estimate.optimizer.fun])
 
 
 def _from_start(problem: Problem, x: Array) -> Estimate:
@@ -45,6 +56,7 @@ def fit(
     *,
     check: bool,
     progress: bool | None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Search from each start, keep the best, and warn of what is wrong with it."""
     starts, random = as_count(starts, "starts"), as_generator(seed)
