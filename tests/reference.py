@@ -11,7 +11,7 @@ def matrices(spec, th):
     M = {
         name: np.array(entry(th) if callable(entry) else entry, float)
         for name, entry in spec.items()
-        if entry is not None and not isinstance(entry, str)
+        if entry is not None and name != "x0_cov"
     }
     F, G, H = (np.atleast_2d(M[name]) for name in "FGH")
     n, m = len(F), len(H)
@@ -22,12 +22,20 @@ def matrices(spec, th):
         return M[name] * np.eye(size) if M[name].ndim == 0 else M[name]
 
     W = G @ covariance("w_cov", G.shape[1]) @ G.T
-    start = spec["x0_cov"] if isinstance(spec["x0_cov"], str) else None
-    if start == "stationary":
-        P0 = linalg.solve_continuous_lyapunov(F, -W)
-    else:
-        P0 = np.zeros((n, n)) if start else covariance("x0_cov", n)
+    start = spec["x0_cov"]
+    start = [start] * n if isinstance(start, str) else start
+    kinds = np.full(n, "given")
+    if isinstance(start, list) and any(isinstance(entry, str) for entry in start):
+        kinds = np.array([entry if isinstance(entry, str) else "given" for entry in start])
+        start = np.diag(
+            [0 if isinstance(one, str) else one(th) if callable(one) else one for one in start]
+        )
+    M["x0_cov"] = np.array(start(th) if callable(start) else start, float)
+    P0, block = covariance("x0_cov", n), np.ix_(kinds == "stationary", kinds == "stationary")
+    if F[block].size:
+        P0[block] = linalg.solve_continuous_lyapunov(F[block], -W[block])
     return SimpleNamespace(
+        delay=M.get("delay", np.zeros(1)).ravel() * np.ones(C.shape[1]),
         F=F,
         C=C,
         W=W,
@@ -37,7 +45,7 @@ def matrices(spec, th):
         x0=M["x0_mean"].ravel() * np.ones(n),
         P0=P0,
         R=covariance("v_cov", m),
-        diffuse=start == "diffuse",
+        diffuse=kinds == "diffuse",
     )
 
 
@@ -53,69 +61,111 @@ def interval(M, dt):
     return E[:n, :n], E[:n, n : n + r], E[:n, n + r :], Q
 
 
-def joint(M, t, u, hold="zoh"):
+def forced(M, t, u, hold):
+    """The state's response from rest to the delayed inputs, N×n, and what D acts on, N×r.
+
+    Each interval of each input is carried on its own to each sample, and the results are added.
+    """
+    x, direct = np.zeros((len(t), len(M.F))), np.zeros((len(t), len(u)))
+    holds = [hold] * len(u) if isinstance(hold, str) else hold
+    for j, kind in enumerate(holds):
+        for k, now in enumerate(t - M.delay[j]):
+            for i in range(k):
+                if t[i] > now or (t[i] == now and M.delay[j]):
+                    break
+                if kind == "impulse":
+                    x[k] += linalg.expm(M.F * (now - t[i])) @ M.C[:, j] * u[j, i]
+                    continue
+                end = min(t[i + 1], now)
+                share = (end - t[i]) / (t[i + 1] - t[i] or 1)
+                rise = (kind == "foh") * (u[j, i + 1] - u[j, i]) * share
+                _, step, ramp, _ = interval(M, end - t[i])
+                x[k] += linalg.expm(M.F * (now - end)) @ (step[:, j] * u[j, i] + ramp[:, j] * rise)
+            if kind != "impulse" and now >= t[0]:
+                i = np.searchsorted(t, now, "right") - 1 if M.delay[j] else k
+                direct[k, j] = u[j, i]
+                if kind == "foh" and now > t[i]:
+                    direct[k, j] += (u[j, i + 1] - u[j, i]) * (now - t[i]) / (t[i + 1] - t[i])
+    return x, direct
+
+
+def joint(M, t, u, hold="zoh", y_sd=0):
     """The moments of all states and all outputs, stacked sample by sample.
 
-    `X` and `Y` are their derivatives by the initial state.
+    `X` and `Y` are their derivatives by the diffuse states' start.
     """
-    N, n = len(t), len(M.F)
+    t, N, n = np.array(t, float), len(t), len(M.F)
     u = np.zeros((0, N)) if u is None else np.atleast_2d(np.array(u, float))
+    plain = hold in ("zoh", "foh") and not M.delay.any()
     mean, cov, X = np.zeros((N, n)), np.zeros((N, n, N, n)), np.zeros((N, n, n))
     mean[0], cov[0, :, 0], X[0] = M.x0, M.P0, np.eye(n)
     for k in range(1, N):
         Phi, step, ramp, Q = interval(M, t[k] - t[k - 1])
-        mean[k] = Phi @ mean[k - 1] + step @ u[:, k - 1]
-        if hold == "foh":
-            mean[k] += ramp @ (u[:, k] - u[:, k - 1])
+        mean[k] = Phi @ mean[k - 1]
+        if plain:
+            mean[k] += step @ u[:, k - 1] + (hold == "foh") * ramp @ (u[:, k] - u[:, k - 1])
         X[k] = Phi @ X[k - 1]
         cov[k, :, :k] = np.einsum("ab,bjc->ajc", Phi, cov[k - 1, :, :k])
         cov[:k, :, k] = cov[k, :, :k].transpose(1, 2, 0)
         cov[k, :, k] = Phi @ cov[k - 1, :, k - 1] @ Phi.T + Q
-    H, cov, X = np.kron(np.eye(N), M.H), cov.reshape(N * n, N * n), X.reshape(N * n, n)
+    response, direct = (0, u.T) if plain else forced(M, t, u, hold)
+    mean += response
+    H, cov = np.kron(np.eye(N), M.H), cov.reshape(N * n, N * n)
+    X = X.reshape(N * n, n)[:, M.diffuse]
+    errors = np.nan_to_num(np.broadcast_to(y_sd, (len(M.H), N))).T.ravel()
     return SimpleNamespace(
         x=mean.ravel(),
         xx=cov,
         X=X,
-        y=(mean @ M.H.T + u.T @ M.D.T + M.offset).ravel(),
-        yy=H @ cov @ H.T + np.kron(np.eye(N), M.R),
+        y=(mean @ M.H.T + direct @ M.D.T + M.offset).ravel(),
+        yy=H @ cov @ H.T + np.kron(np.eye(N), M.R) + np.diag(errors**2),
         xy=cov @ H.T,
         Y=H @ X,
     )
 
 
-def loglik(M, t, u, y, hold="zoh"):
-    """The density of the observed outputs, or after a diffuse start of the rest given the first."""
-    J, y = joint(M, t, u, hold), np.atleast_2d(np.array(y, float)).T.ravel()
-    seen = np.isfinite(y)
+def loglik(M, t, u, y, hold="zoh", y_sd=0):
+    """The density of the observed outputs.
+
+    After a diffuse start it is that of orthonormal contrasts, which are free of the start, times
+    the volume of X₁ over that of X. X₁ is X at the samples where its rank grows.
+    """
+    J, y = joint(M, t, u, hold, y_sd), np.atleast_2d(np.array(y, float)).T.ravel()
+    seen, volume = np.isfinite(y), 0
     e, cov = (y - J.y)[seen], J.yy[seen][:, seen]
-    if M.diffuse:
-        Y, first = J.Y[seen], []
-        for i in range(len(Y)):
-            if np.linalg.matrix_rank(Y[[*first, i]], 1e-9) > len(first):
-                first.append(i)
-        # Subtracting what the first observations imply leaves contrasts that are free of the start.
-        contrasts = np.eye(len(Y))
-        contrasts[:, first] -= Y @ np.linalg.pinv(Y[first])
-        contrasts = np.delete(contrasts, first, 0)
+    if M.diffuse.any():
+        basis, sample = linalg.orth(J.Y[seen], 1e-9), (np.arange(y.size) // len(M.H))[seen]
+        first, rank = np.zeros(len(basis), bool), 0
+        for k in np.unique(sample):
+            grown = np.linalg.matrix_rank(basis[first | (sample == k)], 1e-9)
+            first[sample == k], rank = grown > rank, grown
+        volume = np.log(linalg.svdvals(basis[first])).sum()
+        contrasts = linalg.null_space(basis.T).T
         e, cov = contrasts @ e, contrasts @ cov @ contrasts.T
-    return stats.multivariate_normal(
+    return volume + stats.multivariate_normal(
         cov=stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
     ).logpdf(e)
 
 
-def conditioned(M, t, u, y, hold="zoh"):
-    """The states' means (n×N) and covariances (N×n×n) given all of y."""
-    J, y = joint(M, t, u, hold), np.atleast_2d(np.array(y, float)).T.ravel()
-    seen, N, n = np.isfinite(y), len(t), len(M.F)
+def posterior(M, t, u, y, hold="zoh", y_sd=0):
+    """The mean and the covariance of all states, stacked sample by sample, given all of y."""
+    J, y = joint(M, t, u, hold, y_sd), np.atleast_2d(np.array(y, float)).T.ravel()
+    seen, d = np.isfinite(y), M.diffuse.sum()
     e, cov = (y - J.y)[seen], J.yy[seen][:, seen]
     cross = J.xy[:, seen]
-    if M.diffuse:  # Universal kriging: the best predictor that is unbiased for every start.
+    if d:  # Universal kriging: the best predictor that is unbiased for every start.
         Y = J.Y[seen]
-        cov = np.block([[cov, Y], [Y.T, np.zeros((n, n))]])
-        cross, e = np.hstack([cross, J.X]), np.append(e, np.zeros(n))
+        cov = np.block([[cov, Y], [Y.T, np.zeros((d, d))]])
+        cross, e = np.hstack([cross, J.X]), np.append(e, np.zeros(d))
     gain = np.linalg.solve(cov, cross.T).T
-    covs = (J.xx - gain @ cross.T).reshape(N, n, N, n)
-    return (J.x + gain @ e).reshape(N, n).T, covs[range(N), :, range(N)]
+    return J.x + gain @ e, J.xx - gain @ cross.T
+
+
+def conditioned(M, t, u, y, hold="zoh", y_sd=0):
+    """The states' means (n×N) and covariances (N×n×n) given all of y."""
+    mean, cov = posterior(M, t, u, y, hold, y_sd)
+    N, n = len(t), len(M.F)
+    return mean.reshape(N, n).T, cov.reshape(N, n, N, n)[range(N), :, range(N)]
 
 
 def derivative(function, th, step=1e-3):
@@ -128,9 +178,13 @@ def derivative(function, th, step=1e-3):
     return np.array(rows)
 
 
-def fisher(spec, th, t, u, hold="zoh"):
+def fisher(spec, th, t, u, hold="zoh", y_sd=0):
     """The Slepian-Bangs formula on the joint Gaussian."""
-    inverse = np.linalg.inv(joint(matrices(spec, th), t, u, hold).yy)
-    means = derivative(lambda th: joint(matrices(spec, th), t, u, hold).y, th)
-    covs = inverse @ derivative(lambda th: joint(matrices(spec, th), t, u, hold).yy, th)
+
+    def at(th):
+        return joint(matrices(spec, th), t, u, hold, y_sd)
+
+    inverse = np.linalg.inv(at(th).yy)
+    means = derivative(lambda th: at(th).y, th)
+    covs = inverse @ derivative(lambda th: at(th).yy, th)
     return means @ inverse @ means.T + np.einsum("iab,jba->ij", covs, covs) / 2

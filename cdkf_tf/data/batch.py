@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -12,7 +12,10 @@ from cdkf_tf.data.signals import Signals
 from cdkf_tf.kernels.system import Data, Grid, Sample
 from cdkf_tf.kernels.transitions import CHUNK
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import padded_length
+from cdkf_tf.support.compilation import Cache, padded_length
+
+# Times this many units in the last place apart differ only by rounding.
+_LAST_PLACES = 4
 
 
 class Tensors(NamedTuple):
@@ -20,6 +23,23 @@ class Tensors(NamedTuple):
 
     grid: Grid
     data: Data
+
+
+class Steps(NamedTuple):
+    """The distinct lengths of some steps, and each step's row among them."""
+
+    lengths: Array
+    """Ascending. Row 0 belongs to the steps that start a record."""
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, lengths: Array, rounding: Array | None, starts: np.ndarray) -> "Steps":
+        """Lengths that differ by no more than their `rounding` count as one."""
+        lengths = lengths.copy() if rounding is None else _merge_rounding(lengths, rounding)
+        lengths[starts] = -1  # So they sort first.
+        distinct, rows = np.unique(lengths, return_inverse=True)
+        distinct[0] = 0
+        return cls(distinct, rows)
 
 
 class Batch:
@@ -33,29 +53,29 @@ class Batch:
         self.records = tuple(records)
         self.r, self.m = len(records[0].u), len(records[0].y)
         self.t = np.concatenate([record.t for record in records])
-        sizes = np.array([record.t.size for record in records])
-        self.starts = np.cumsum(sizes) - sizes
+        self.sizes = np.array([record.t.size for record in records])
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        largest = np.abs([self.t[self.starts], self.t[self.starts + self.sizes - 1]]).max(0)
+        self.rounding = _LAST_PLACES * np.spacing(largest)
+        """For each record, how far apart its times can be through rounding alone."""
+        self.y = np.hstack([record.y for record in records])
+        self.readings = int(np.count_nonzero(~np.isnan(self.y)))
         # By the sample at which they begin.
         self._pieces = {
             start + first: pieces
             for start, record in zip(self.starts, records, strict=True)
             for first, pieces in record.pieces
         }
-        self._linear, self._impulse = (
-            np.repeat([record.held(kind) for record in records], sizes, axis=0)
-            for kind in ("foh", "impulse")
-        )
-        self.order = input_function.ORDER if self._pieces else int(self._linear.any())
+        holds = {hold for record in records for hold in record.hold}
+        self.order = input_function.ORDER if self._pieces else int("foh" in holds)
         """The degree of the inputs between samples."""
-        self.has_impulses = bool(self._impulse.any())
+        self.has_impulses = "impulse" in holds
         self.has_errors = any(record.y_sd is not None for record in records)
         self.has_known = any(record.known for record in records)
 
         lengths = np.diff(self.t, prepend=self.t[0])
         lengths[self.starts] = 0
-        ends = self.starts + sizes - 1
-        rounding = 4 * np.spacing(np.maximum(np.abs(self.t[self.starts]), np.abs(self.t[ends])))
-        lengths = _merge_rounding(lengths, np.repeat(rounding, sizes))
+        lengths = _merge_rounding(lengths, np.repeat(self.rounding, self.sizes))
         steps = np.ones(self.t.size, int)
         for i, pieces in self._pieces.items():
             steps[i + 1 : i + 2 + pieces.interval[-1]] = np.bincount(pieces.interval)
@@ -64,25 +84,34 @@ class Batch:
         lengths = np.repeat(lengths, steps)
         for i, pieces in self._pieces.items():
             lengths[self._span(i)] *= pieces.share
-        lengths[self.step_of[self.starts]] = -1
-        # The starts sort first, so they get row 0.
-        self._lengths, self._index = np.unique(lengths, return_inverse=True)
-        self._lengths[0] = 0
-        self.count = lengths.size
+        self._lay_out(Steps.of(lengths, None, self.step_of[self.starts]), self.step_of)
+
+    def common(self) -> dict[str, Any]:
+        """The attributes that do not depend on how the samples are divided into steps."""
+        names = (
+            *("records", "r", "m", "t", "sizes", "starts", "rounding", "y", "readings"),
+            *("order", "has_impulses", "has_errors", "has_known"),
+        )
+        return {name: getattr(self, name) for name in names}
+
+    def _lay_out(self, steps: Steps, step_of: np.ndarray) -> None:
+        self._lengths, self.index = steps
+        self.step_of = step_of
+        self.count = self.index.size
         self.length = padded_length(self.count)
         self.rows = _padded_rows(self._lengths.size)
+        self.memo = Cache(8)
+        """For what engines work out once for this batch."""
+        self._at_samples = step_of if self.count > step_of.size else slice(self.count)
 
-        missing = np.isnan(np.hstack([record.y for record in records]))
-        self.readings = int(missing.size - missing.sum())
-        irregular = (
-            (self._index != self._index[-1]) | (self._index == 0) | (self.count > steps.size)
-        )
-        irregular[self.step_of[(missing != missing[:, -1:]).any(0)]] = True
+        irregular = (self.index != self.index[-1]) | (self.index == 0) | (self.count > step_of.size)
+        missing = np.isnan(self.y)
+        irregular[step_of[(missing != missing[:, -1:]).any(0)]] = True
         if self.has_errors:
-            irregular[self.step_of[(self.y_sd != self.y_sd[:, -1:]).any(0)]] = True
+            irregular[step_of[(self.y_sd != self.y_sd[:, -1:]).any(0)]] = True
         self.regular_from = self.count - int(np.argmax(irregular[::-1]))
 
-    @property
+    @functools.cached_property
     def y_sd(self) -> Array:
         """The readings' known standard errors, m×N, with 0 where there is none."""
         return np.hstack(
@@ -92,53 +121,86 @@ class Batch:
     @property
     def step_lengths(self) -> Array:
         """How long each step is. The first of a record has no length."""
-        return self._lengths[self._index]
+        return self._lengths[self.index]
 
     @property
     def step_times(self) -> Array:
         """The time at which each step ends."""
+        return self._at_steps(self.t)
+
+    @functools.cached_property
+    def step_ages(self) -> Array:
+        """The same, counted from the record's start."""
+        return self._at_steps(self.t - np.repeat(self.t[self.starts], self.sizes))
+
+    def _at_steps(self, t: Array) -> Array:
         sample = np.searchsorted(self.step_of, np.arange(self.count))
         elapsed = np.cumsum(self.step_lengths)
-        return self.t[sample] - (elapsed[self.step_of[sample]] - elapsed)
-
-    @property
-    def _at_samples(self) -> np.ndarray | slice:
-        return self.step_of if self._pieces else slice(self.count)
+        return t[sample] - (elapsed[self.step_of[sample]] - elapsed)
 
     def _span(self, sample: int) -> slice:
         """The steps of the pieces that begin at `sample`."""
         first = self.step_of[sample] + 1
         return slice(first, first + self._pieces[sample].share.size)
 
-    @functools.cached_property
-    def tensors(self) -> Tensors:
-        """The padded tensors."""
-        u, y = (np.hstack([getattr(one, name) for one in self.records]).T for name in "uy")
-        observed, lasting = ~np.isnan(y), u * ~self._impulse
+    def _inputs(self) -> tuple[Array, Array]:
+        """A Sample's `v` with a row for each step, and its `u` for each sample, without the 1."""
+        u = np.hstack([record.u for record in self.records]).T
+        linear, impulse = (
+            np.repeat([record.held(kind) for record in self.records], self.sizes, axis=0)
+            for kind in ("foh", "impulse")
+        )
+        lasting = u * ~impulse
         polynomial = np.zeros((self.t.size, self.order + 1, self.r))
         polynomial[1:, 0] = lasting[:-1]
         if self.order:
-            polynomial[1:, 1] = np.diff(u, axis=0) * self._linear[1:]
+            polynomial[1:, 1] = np.diff(u, axis=0) * linear[1:]
         width = (self.order + 1) * self.r
-        v = np.zeros((self.length, width + self.r * self.has_impulses + 1, 1))
-        v[self._at_samples, :width, 0] = polynomial.reshape(len(u), width)
+        v = np.zeros((self.count, width + self.r * self.has_impulses))
+        v[self._at_samples, :width] = polynomial.reshape(len(u), width)
         for i, pieces in self._pieces.items():
-            v[self._span(i), :width, 0] = pieces.coefficients.reshape(-1, width)
+            v[self._span(i), :width] = pieces.coefficients.reshape(-1, width)
         if self.has_impulses:
-            v[self.step_of[:-1] + 1, width:-1, 0] = (u * self._impulse)[:-1]
+            v[self.step_of[:-1] + 1, width:] = (u * impulse)[:-1]
+        return v, lasting
+
+    def _samples(self) -> Sample:
+        between, at_samples = self._inputs()
+        v = np.zeros((self.length, between.shape[1] + 1, 1))
+        v[: self.count, :-1, 0] = between
         v[self.step_of[self.starts]] = 0
         v[:, -1] = 1
-        samples = Sample(
+        observed = ~np.isnan(self.y.T)
+        return Sample(
             v,
-            self.spread(np.column_stack([lasting, np.ones(len(u))])),
-            self.spread(np.where(observed, y, 0)),
+            self.spread(np.column_stack([at_samples, np.ones(self.t.size)])),
+            self.spread(np.where(observed, self.y.T, 0)),
             self.spread(observed),
-            self.spread(np.square(self.y_sd.T) if self.has_errors else y[:, :0]),
+            self.spread(np.square(self.y_sd.T) if self.has_errors else observed[:, :0]),
         )
-        index = np.pad(self._index, (0, self.length - self.count)).astype(np.int32)
+
+    @functools.cached_property
+    def tensors(self) -> Tensors:
+        """The padded tensors."""
+        index = np.pad(self.index, (0, self.length - self.count)).astype(np.int32)
         grid = Grid(np.pad(self._lengths, (0, self.rows - self._lengths.size)), self._lengths.size)
-        data = Data(samples, index, self.count, self.regular_from)
+        data = Data(self._samples(), index, self.count, self.regular_from)
         return tf.nest.map_structure(tf.constant, Tensors(grid, data))
+
+    @functools.cached_property
+    def flat_tensors(self) -> list[tf.Tensor]:
+        """The same, flattened."""
+        return tf.nest.flatten(self.tensors)
+
+    @functools.cached_property
+    def samples(self) -> Sample:
+        """The tensors' samples as read-only arrays, which share their memory."""
+        return Sample(*(np.asarray(memoryview(part)) for part in self.tensors.data.samples))
+
+    @property
+    def shape(self) -> tuple[int | bool, ...]:
+        """With r and m, this fixes the shapes of the tensors."""
+        return self.rows, self.length, self.order, self.has_impulses, self.has_errors
 
     def spread(self, values: np.ndarray) -> Array:
         """Put a row for each sample at that sample's step, as a column, with zeros elsewhere."""

@@ -1,7 +1,7 @@
 """Bookkeeping for a diffuse start: x = mean + A δ + noise, where nothing is known of δ.
 
-An observation that depends on δ fixes one direction of it and adds nothing to the likelihood, which
-is therefore that of the other observations given those. No large number stands in for infinity.
+An observation that depends on δ fixes one direction of it, and adds to chi only the logarithm of
+how strongly it does so. No large number stands in for infinity. `flat_prior` completes chi.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import product, transpose
 
-_ROUNDING = 1e-10
+ROUNDING = 1e-10
+"""An effect of δ below this share of the terms that make it up is taken for rounding."""
 
 
 class Unknown(NamedTuple):
@@ -24,7 +25,7 @@ class Unknown(NamedTuple):
 
 
 def initial(Phi: tf.Tensor, H: tf.Tensor, diffuse: tf.Tensor) -> tf.Tensor:
-    """A at a record's start, from the stack of Φ. It is zero unless `diffuse` is 1.
+    """A at a record's start, from the stack of Φ. `diffuse` is 1 for each such state, else 0.
 
     Any regular A gives the same results. This one measures each state by its largest effect on an
     output, so that `depends` is not misled by the states' units.
@@ -54,7 +55,7 @@ def advance(unknown: Unknown, Phi: tf.Tensor, start: tf.Tensor, A0: tf.Tensor) -
 def floor(unknown: Unknown, M: tf.Tensor) -> tf.Tensor:
     """For each row of M A, the squared norm up to which it is only rounding."""
     size = tf.reduce_sum(tf.square(unknown.whole), -1, keepdims=True)
-    return tf.stop_gradient(_ROUNDING**2 * product(tf.square(M), size))
+    return tf.stop_gradient(ROUNDING**2 * product(tf.square(M), size))
 
 
 def depends(rows: tf.Tensor, floor: tf.Tensor, left: tf.Tensor) -> tf.Tensor:
@@ -67,5 +68,5 @@ def covariance(A: tf.Tensor, S: tf.Tensor, floor: tf.Tensor, left: tf.Tensor) ->
     shows = depends(A, floor, left)
     flat = product(A, transpose(A))
     size = tf.norm(A, axis=-1, keepdims=True)
-    infinite = shows & transpose(shows) & (tf.abs(flat) > _ROUNDING * size * transpose(size))
+    infinite = shows & transpose(shows) & (tf.abs(flat) > ROUNDING * size * transpose(size))
     return tf.where(infinite, tf.sign(flat) * np.inf, product(S, transpose(S)))

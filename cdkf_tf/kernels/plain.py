@@ -36,7 +36,7 @@ def _step(
 ) -> Step:
     x, y = predict(state[0], transition, sensor, sample)
     P = propagate(state[1], transition.Phi, transition.Q)
-    new = update(x, P, sample.y - y, sensor.H, sensor.R, sample.observed)
+    new = update(x, P, sample.y - y, sensor.H, sensor.at(sample.variance).R, sample.observed)
     peak = (diagonal(P), sample.observed / new.pivots, tf.abs(sample.y))
     return Step((new.x, new.P), new.chi, peak=peak)
 

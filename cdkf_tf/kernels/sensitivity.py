@@ -78,7 +78,7 @@ def differentiate_table(
 
 
 def sweep(
-    table: Transition, sensor: Sensor, data: Data, is_diffuse: tf.Tensor, *, over: str
+    table: Transition, sensor: Sensor, data: Data, diffuse_states: tf.Tensor, *, over: str
 ) -> Sensitivities:
     """Run the equations. `table` and `sensor` are stacks, and gradients reach the inputs alone.
 
@@ -87,29 +87,29 @@ def sweep(
     """
     stack, m, n = sensor.H.shape
     value = np.eye(stack, 1)[:, :, None]
-    A0 = diffuse.initial(table.Phi[0], sensor.H[0], is_diffuse)
+    A0 = diffuse.initial(table.Phi[0], sensor.H[0], diffuse_states)
     by_row = Transition(*(tf.transpose(part, [1, 0, 2, 3]) for part in table))
     both = tf.concat([value * np.eye(n), sensor.H], 1)
-    R = tf.pad(sensor.R, [[0, 0], [n, 0], [n, 0]])
 
     def step(state: _State, _: None, inputs: tuple[tf.Tensor, ...], item: tuple[Any, ...]) -> Step:
-        (v, u), (row, y, observed) = inputs, item
+        (v, u), (row, y, observed, variance) = inputs, item
         Phi, Gamma, Q = (tf.gather(part, row) for part in by_row)
         start = tf.cast(row == 0, tf.float64)
+        R = sensor.R + value * variance * np.eye(m) if variance.shape[0] else sensor.R
         x = _times(Phi, state.x) + product(Gamma, v)
         P = symmetric(_times(Phi, state.P, transpose(Phi)) + Q)
         A = _times(Phi, state.A) * tf.sign(state.unknown.left) + start * value * A0
         unknown = diffuse.advance(state.unknown, Phi[0], start, A0)
         joint = _State(
             _times(both, x) + tf.pad(product(sensor.D, u), [[0, 0], [n, 0], [0, 0]]),
-            _times(both, P, transpose(both)) + R,
+            _times(both, P, transpose(both)) + tf.pad(R, [[0, 0], [n, 0], [n, 0]]),
             _times(both, A),
             unknown,
             _on_both_sides(lambda X: _times(both, _times(Phi, X)), state.spread),
         )
         H = tf.abs(sensor.H)
         e_gross = _times(H, tf.abs(x)) + product(tf.abs(sensor.D), tf.abs(u))
-        B_gross = tf.linalg.diag_part(_times(H, tf.abs(P), transpose(H)) + tf.abs(sensor.R))
+        B_gross = tf.linalg.diag_part(_times(H, tf.abs(P), transpose(H)) + tf.abs(R))
         outputs = scan(
             lambda state, _, __, output: _observe(state, *output, over=over),
             joint,
@@ -129,13 +129,13 @@ def sweep(
 
     x, P = (tf.zeros((stack, n, columns), tf.float64) for columns in (1, n))
     spread = tf.zeros((stack, n, stack, n), tf.float64) if over == "all" else ()
-    v, u, y, observed, _ = data.samples
+    v, u, y, observed, variance = data.samples
     return scan(
         step,
         _State(x, P, P, diffuse.nothing(n), spread),
         data.count,
         rows=(v, u),
-        data=(data.index, y, observed),
+        data=(data.index, y, observed, variance),
     ).total
 
 
@@ -176,8 +176,9 @@ def _observe(
         squares += tf.einsum("a,iajb,b->ij", pick[:, 0], spread[1:, :, 1:], pick[:, 0])
         spread = _on_both_sides(lambda X: X - (1 - value) * K[0] * product(row, X), spread)
         spread += tf.cast(counts, tf.float64) * B[0] * K[:, :, :, None] * K[None, None, :, :, 0]
+    volume = tf.cast(fixes[0, 0], tf.float64) * B_used[1:, 0, 0] / B_used[0, 0, 0]
     terms = Sensitivities(
-        weight * e0 * de + 0.5 * dB * (1 - weight * e0 * e0),
+        weight * e0 * de + 0.5 * dB * (1 - weight * e0 * e0) + 0.5 * volume,
         weight * squares + 0.5 * dB[:, None] * dB,
         weight * tf.square(e_gross) + 0.5 * tf.square(weight * B_gross),
     )

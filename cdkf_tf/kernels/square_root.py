@@ -54,20 +54,23 @@ class Trace(NamedTuple):
     observations: Observation
 
 
-def criterion(table: Transition, sensor: Sensor, data: Data, is_diffuse: tf.Tensor) -> Criterion:
-    """Return chi, marked with the first sample whose B is singular."""
-    return run(table, sensor, data, is_diffuse, keep=False)[0]
+def moments(belief: Belief) -> tuple[tf.Tensor, tf.Tensor]:
+    """The mean and the covariance of a state of which nothing is diffuse any more."""
+    root = belief.S[:, belief.x.shape[0] :]
+    return belief.x, product(root, transpose(root)) + belief.E
 
 
 def run(
-    table: Transition, sensor: Sensor, data: Data, is_diffuse: tf.Tensor, *, keep: bool
-) -> tuple[Criterion, Trace]:
-    """Filter the data, and `keep` every step's Trace or none."""
+    table: Transition, sensor: Sensor, data: Data, diffuse_states: tf.Tensor, *, keep: bool
+) -> tuple[Criterion, Belief, Trace]:
+    """Filter the data. Return the criterion, the last state, and every step's Trace if `keep`.
+
+    The criterion is marked with the first sample whose B is singular.
+    """
     m, n = sensor.H.shape
     length = data.index.shape[0]
-    A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, is_diffuse)
-    noise = factor(sensor.R)
-    R_singular = tf.reduce_any(tf.reduce_all(noise[0] == 0, 0))
+    A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, diffuse_states)
+    own_errors = data.samples.variance.shape[1] > 0
 
     def step(
         state: tuple[Belief, tf.Tensor],
@@ -76,8 +79,11 @@ def run(
         item: tuple[Sample, tf.Tensor, tf.Tensor],
     ) -> Step:
         sample, start, from_end = item
-        predicted, Theta = _predict(state[0], *shared, *row, sample, start, A0)
-        H = tf.stop_gradient(shared[0].H)
+        sensor = shared[0].at(sample.variance)
+        noise = factor(sensor.R) if own_errors else shared[1]
+        R_singular = tf.reduce_any(tf.reduce_all(noise[0] == 0, 0))
+        predicted, Theta = _predict(state[0], sensor, noise, *row, sample, start, A0)
+        H = tf.stop_gradient(sensor.H)
         variance = tf.reduce_sum(tf.square(tf.stop_gradient(predicted.S[:n, n:])), 1, True)
         largest = tf.maximum((1 - start) * tf.stop_gradient(state[1]), variance)
         outputs = scan(
@@ -93,7 +99,7 @@ def run(
         )
         after, (observations, B) = outputs.state, outputs.emit
         filtered = Belief(after.x[:n], after.S[:n], after.E[:n, :n], after.unknown)
-        zero = _SINGULAR * (product(tf.square(H), largest) + diagonal(shared[0].R))
+        zero = _SINGULAR * (product(tf.square(H), largest) + diagonal(sensor.R))
         singular = tf.reduce_any(B[:, 0] <= tf.where(R_singular, zero, np.float64(0)))
         return Step(
             (filtered, largest),
@@ -102,6 +108,7 @@ def run(
             (
                 tf.where(singular, from_end, np.float64(0)),
                 (variance, observations.precision[:, 0], tf.abs(sample.y)),
+                outputs.peak,
             ),
         )
 
@@ -110,7 +117,7 @@ def run(
         step,
         (Belief(x, S, E, diffuse.nothing(n)), x),
         data.count,
-        shared=(sensor, noise),
+        shared=(sensor, factor(sensor.R)),
         rows=(table, factor(table.Q)),
         index=data.index,
         data=(
@@ -119,10 +126,11 @@ def run(
             tf.range(length, 0, -1, dtype=tf.float64),
         ),
     )
-    from_end, peaks = result.peak
+    from_end, peaks, frailty = result.peak
     mark = tf.where(from_end > 0, length - tf.cast(from_end, tf.int32), -1)
     chi, spent = result.total
-    return Criterion(chi, *plain.losses(sensor, *peaks), mark, spent), result.emit
+    criterion = Criterion(chi, *plain.losses(sensor, *peaks), mark, spent, frailty)
+    return criterion, result.state[0], result.emit
 
 
 def _predict(
@@ -182,5 +190,7 @@ def _observe(belief: Belief, _: None, __: None, output: tuple[tf.Tensor, ...]) -
         unknown._replace(left=unknown.left - spent),
     )
     chi = surprise(e, 1 / size, size, one) * tf.cast(counts[0, 0], tf.float64)
+    chi += spent * tf.math.log(size[0, 0]) / 2
+    frailty = spent * tf.sqrt(tf.stop_gradient(floor[0] / size[0, 0])) / diffuse.ROUNDING
     B = tf.where(counts, B, np.float64("inf"))
-    return Step(after, (chi, spent), (Observation(e, f, kappa, precision), B))
+    return Step(after, (chi, spent), (Observation(e, f, kappa, precision), B), frailty)

@@ -32,11 +32,12 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     usable = settled | (held_from == data.count)
     first = plain.run(table, sensor, head._replace(count=tf.where(usable, held_from, 0)))
 
-    transition, observed = _at(table, data, data.count - 1)
-    held = _gain(first.state[1], transition, sensor, observed)
+    transition, sample = at(table, data, data.count - 1)
+    held = gain(first.state[1], transition, sensor, sample)
     rest = tf.where(settled, data.count - held_from, 0)
-    matrices = _step_matrices(transition, sensor, held)
-    squares = _tail(first.state[0], matrices, data.samples[:3], held_from, rest).total
+    matrices = step_matrices(transition, sensor, held)
+    inputs = (data.samples.v, data.samples.u, data.samples.y)
+    squares = _tail(first.state[0], matrices, inputs, held_from, rest).total
     chi = first.total + tf.cast(rest, tf.float64) * held.chi + 0.5 * tf.reduce_sum(squares)
     return Criterion(chi, *plain.losses(sensor, *first.peak), tf.where(usable, held_from, -1))
 
@@ -68,7 +69,7 @@ def _tail(
     return scan(block, x, used, shared=matrices, data=(blocks, tf.range(0, length, BLOCK)))
 
 
-def _step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list[tf.Tensor]:
+def step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list[tf.Tensor]:
     """What each of x, v, u and y adds to the next (x, e, B⁻¹ e): one step, taken on the identity.
 
     They are transposed, so that the loop adds whole rows, which the processor does in parallel.
@@ -81,21 +82,31 @@ def _step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list
     return tf.split(transpose(M), sizes)
 
 
-def _step(x: tf.Tensor, matrices: list[tf.Tensor], _: None, sample: tuple[tf.Tensor, ...]) -> Step:
+def advance(
+    x: tf.Tensor, matrices: list[tf.Tensor], sample: tuple[tf.Tensor, ...]
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The next mean, and the flat e and B⁻¹ e, from the `step_matrices` and a sample's v, u, y."""
     n, m = x.shape[0], sample[-1].shape[0]
     parts = [tf.reduce_sum(M * part, 0) for M, part in zip(matrices, (x, *sample), strict=True)]
     after = tf.add_n(parts[::-1])
-    return Step(after[:n, None], after[n : n + m] * after[n + m :])
+    return after[:n, None], after[n : n + m], after[n + m :]
 
 
-def _at(table: Transition, data: Data, k: tf.Tensor) -> tuple[Transition, tf.Tensor]:
-    return read(table, read(data.index, k)), read(data.samples.observed, k)
+def _step(x: tf.Tensor, matrices: list[tf.Tensor], _: None, sample: tuple[tf.Tensor, ...]) -> Step:
+    x, e, weighted = advance(x, matrices, sample)
+    return Step(x, e * weighted)
 
 
-def _gain(P: tf.Tensor, transition: Transition, sensor: Sensor, observed: tf.Tensor) -> Update:
+def at(table: Transition, data: Data, k: tf.Tensor) -> tuple[Transition, Sample]:
+    """What step k is given."""
+    return read(table, read(data.index, k)), read(data.samples, k)
+
+
+def gain(P: tf.Tensor, transition: Transition, sensor: Sensor, sample: Sample) -> Update:
     """One step of the covariance alone: an update with a zero innovation."""
     P = propagate(P, transition.Phi, transition.Q)
-    return update(P[:, :1], P, tf.zeros_like(observed), sensor.H, sensor.R, observed)
+    R = sensor.at(sample.variance).R
+    return update(P[:, :1], P, tf.zeros_like(sample.observed), sensor.H, R, sample.observed)
 
 
 def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, tf.Tensor]:
@@ -108,9 +119,9 @@ def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, t
     table, sensor = tf.nest.map_structure(tf.stop_gradient, (table, sensor))
     identity = np.eye(table.Phi.shape[-1])
 
-    def advance(k: tf.Tensor, P: tf.Tensor, Psi: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        transition, observed = _at(table, data, k)
-        new = _gain(P, transition, sensor, observed)
+    def follow(k: tf.Tensor, P: tf.Tensor, Psi: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        transition, sample = at(table, data, k)
+        new = gain(P, transition, sensor, sample)
         sd = tf.sqrt(diagonal(propagate(P, transition.Phi, transition.Q)))
         change, scale = tf.abs(new.P - P), sd * transpose(sd)
         resting = (k >= data.regular_from) & tf.reduce_all(change <= _NEARLY_STILL * scale)
@@ -121,6 +132,6 @@ def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, t
 
     start = (0, tf.constant(0 * identity), tf.constant(identity), False)
     k, _, _, settled = tf.while_loop(
-        lambda k, P, Psi, settled: (k < data.count) & ~settled, advance, start
+        lambda k, P, Psi, settled: (k < data.count) & ~settled, follow, start
     )
     return k, settled

@@ -5,6 +5,7 @@ n states, r inputs, m outputs, K rows of transitions, L samples with padding.
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 
@@ -24,6 +25,12 @@ class Sensor(NamedTuple):
     H: tf.Tensor
     D: tf.Tensor
     R: tf.Tensor
+
+    def at(self, variance: tf.Tensor) -> "Sensor":
+        """With a Sample's own variances added to R."""
+        if not variance.shape[0]:
+            return self
+        return self._replace(R=self.R + variance * np.eye(variance.shape[0]))
 
 
 class Transition(NamedTuple):
@@ -84,3 +91,5 @@ class Criterion(NamedTuple):
     """The sample at which something that the filter's own docstring names happened, or -1."""
     spent: tf.Tensor = 0.0
     """How many observations went to fix a diffuse start, and so do not count."""
+    frailty: tf.Tensor = 0.0
+    """The most by which such an observation exceeded its part that fixed something new."""

@@ -35,28 +35,63 @@ class Status(NamedTuple):
     """The longest interval over the shortest time constant, roughly."""
 
 
+class Form(NamedTuple):
+    """The Python values that a table is compiled for."""
+
+    solver: str
+    order: int
+    """The degree of the input between samples."""
+    impulses: bool
+    stationary: str
+    """Whether "all", "some" or "none" of the states start stationary."""
+
+
+class Settling(NamedTuple):
+    """The states that start stationary."""
+
+    time: tf.Tensor
+    """How long they take to forget their start."""
+    states: tf.Tensor
+    """A column with 1 for each of them, else 0."""
+
+
 def discretise(
+    dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, settling: Settling, form: Form
+) -> tuple[Transition, Status]:
+    """Return the stack of Transitions."""
+    finished = np.float64(1)
+    if form.stationary == "some":
+        block = settling.states * tf.transpose(settling.states)
+        alone = dynamics._replace(F=dynamics.F * block, W=dynamics.W * block)
+        only_start = Grid(tf.zeros(2, tf.float64), tf.minimum(grid.used, 1))
+        start, status = _tabulate(alone, only_start, tolerances, settling.time, form)
+        dynamics, finished = dynamics._replace(P0=dynamics.P0 + start.Q[0]), status.finished
+    time = settling.time if form.stationary == "all" else None
+    table, status = _tabulate(dynamics, grid, tolerances, time, form)
+    if form.impulses:
+        parts = [table.Gamma[..., :-1], product(table.Phi, dynamics.C), table.Gamma[..., -1:]]
+        table = table._replace(Gamma=tf.concat(parts, -1))
+    return table, status._replace(finished=finished * status.finished)
+
+
+def _tabulate(
     dynamics: Dynamics,
     grid: Grid,
     tolerances: flow.Tolerances,
-    *,
-    solver: str,
-    order: int,
-    settling: tf.Tensor | None = None,
+    settling: tf.Tensor | None,
+    form: Form,
 ) -> tuple[Transition, Status]:
-    """Return the stack of Transitions.
+    """With a `settling` time, the start has the covariance that the noise builds up over that.
 
-    `order` is the degree of the input between samples. With a `settling` time, the start has the
-    covariance that the noise builds up over that time, in place of P0. The solver and the table are
-    compiled apart, so that each is shared by more models.
+    The solver and the table are compiled apart, so that each is shared by more models.
     """
     longest = span = tf.reduce_max(grid.lengths)
     if settling is not None:
         grid = grid._replace(lengths=tf.concat([settling[None], grid.lengths[1:]], 0))
         span = tf.where(settling < longest, longest, settling)
     F = tf.stop_gradient(dynamics.F)
-    coefficients, step, status = _solve(F, span, longest, tolerances, solver=solver)
-    options = {"order": order, "stationary": settling is not None}
+    coefficients, step, status = _solve(F, span, longest, tolerances, solver=form.solver)
+    options = {"order": form.order, "stationary": settling is not None}
 
     def table(dynamics: Dynamics) -> tuple[Transition, Callable[[Transition], Dynamics]]:
         inputs = (dynamics, coefficients, step)

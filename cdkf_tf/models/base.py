@@ -7,16 +7,16 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.data.record import Record, as_record, inputs_for, signals_of, times_in
+from cdkf_tf.data.record import Record, as_record, batch_of, inputs_for, signals_of, times_in
 from cdkf_tf.data.signals import Signals
-from cdkf_tf.engines.protocol import Engine
+from cdkf_tf.engines.protocol import Engine, Evaluation
 from cdkf_tf.inference.information import analyse
 from cdkf_tf.models import fitting
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.identifiability import Identifiability
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.states import Filtered, Simulation, States
-from cdkf_tf.support.arrays import Array, Seed, as_generator
+from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
 from cdkf_tf.support.errors import CdkfWarning, warn
 
 Records = Record | list[Record] | tuple[Record, ...]
@@ -59,7 +59,9 @@ class BaseModel(Generic[SomeEngine]):
             layout, first = problem.layout, problem.records[0]
             digests = [owner.digest for owner in problem.owners]
             declared = parameters.fitted_to(
-                layout.params(layout.start), dict(zip(layout.labels, digests, strict=False))
+                layout.params(layout.start),
+                layout.table(layout.start),
+                dict(zip(layout.labels, digests, strict=False)),
             )
             other._u_names, other._y_names = first.u_names, first.y_names
         other.engine = self.engine.declaring(declared)
@@ -87,13 +89,11 @@ class BaseModel(Generic[SomeEngine]):
 
     def loglik(self, data: Records, th: Any = None) -> float:
         """ln L of a Record, or of a list of independent ones."""
-        problem = Problem(self.engine, data, th)
-        return -problem.evaluate(problem.layout.start, gradient=False).chi
+        return -self._evaluate(data, th, gradient=False).chi
 
     def loglik_and_grad(self, data: Records, th: Any = None) -> tuple[float, Array]:
         """ln L, and its gradient by the free parameters, a per-record one once for each record."""
-        problem = Problem(self.engine, data, th)
-        result = problem.evaluate(problem.layout.start, gradient=True)
+        result = self._evaluate(data, th, gradient=True)
         return -result.chi, -result.gradient
 
     def fit(
@@ -162,6 +162,12 @@ class BaseModel(Generic[SomeEngine]):
         longer = signals.continued(times, inputs_for(record, u, t))
         return self._smooth_at(record, longer, signals.t.size + np.arange(times.size), th)
 
+    def draw_states(self, record: Record, draws: int, th: Any = None, seed: Seed = None) -> Array:
+        """Paths of the state at the samples, drawn given the whole record: draws×n×N."""
+        draws, random = as_count(draws, "draws"), as_generator(seed)
+        values = self._values_for(record, th)
+        return self.engine.draw_states(batch_of(record), values, draws, random)
+
     def fisher(
         self, t: Any, u: Any, th: Any = None, *, hold: Any = "zoh", y_sd: Any = None
     ) -> Array:
@@ -180,6 +186,14 @@ class BaseModel(Generic[SomeEngine]):
         values = parameters.resolve(th)
         found = self.engine.expected_information(self._planned(t, u, hold, y_sd), values)
         return Identifiability.of(analyse(*found, parameters.free_names, values[parameters.free]))
+
+    def _evaluate(self, data: Records, th: Any, *, gradient: bool) -> Evaluation:
+        batch, parameters = batch_of(data), self.engine.parameters
+        if not (batch.has_known or parameters.any_per_record):
+            # Laying out values for each record would take as long as a short record's filter.
+            return self.engine.evaluate(batch, parameters.resolve(th), gradient=gradient)
+        problem = Problem(self.engine, data, th)
+        return problem.evaluate(problem.layout.start, gradient=gradient)
 
     def _planned(self, t: Any, u: Any, hold: Any, y_sd: Any) -> Batch:
         return Batch([Signals.planned(t, u, self.engine.m, hold, 0.0, y_sd)])

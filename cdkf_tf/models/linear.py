@@ -1,11 +1,9 @@
 """Model: the thesis's methods, and those that only a linear model has."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import control
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from cdkf_tf.data.record import Record, batch_of
 from cdkf_tf.data.signals import Signals
@@ -13,13 +11,16 @@ from cdkf_tf.engines.linear import checks
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.linear.structure import Matrices, Structure
-from cdkf_tf.models import fitting
+from cdkf_tf.models import fitting, statespace
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.support.arrays import Array, as_choice
 from cdkf_tf.support.compilation import Cache
-from cdkf_tf.support.errors import CdkfWarning, warn
+
+if TYPE_CHECKING:
+    import control
+    from scipy.optimize import OptimizeResult
 
 _GRADIENTS = ("autodiff", "sensitivity")
 
@@ -43,11 +44,14 @@ class Model(BaseModel[LinearEngine]):
     ----------
     F, C, G, H : n×n, n×r or None, n×p, m×n
     x0_mean : shape (n,) or (n, 1)
-    x0_cov : n×n, "stationary" or "diffuse"
+    x0_cov : n×n, "stationary", "diffuse", or a list with one entry for each state
+        An entry is one of those two words, or a variance. The three groups are independent.
     w_cov, v_cov : p×p, m×m
     th : sequence or dict, of numbers or Param
         Callables read `th[i]`, or `th.name` and `th["name"]` if this is a dict.
     D, y_offset : m×r and shape (m,), optional
+    delay : one number or shape (r,), optional
+        Each input's dead time. A delayed input is 0 before the record begins.
     solver : {"dopri5", "bdf", "exact"}
         TensorFlow Probability's Dormand–Prince or BDF, or the matrix exponential.
     rtol, atol, max_steps : float, float, int
@@ -69,12 +73,13 @@ class Model(BaseModel[LinearEngine]):
         *,
         D: Any = None,
         y_offset: Any = None,
+        delay: Any = None,
         solver: str = "dopri5",
         rtol: float = 1e-10,
         atol: float = 1e-14,
         max_steps: int = 10_000,
     ) -> None:
-        given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset)
+        given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset, delay)
         structure = Structure(given, Parameters(() if th is None else th))
         super().__init__(LinearEngine(Discretisation(structure, solver, rtol, atol, max_steps)))
         self._last_record = Cache(1)
@@ -82,7 +87,7 @@ class Model(BaseModel[LinearEngine]):
     @classmethod
     def from_statespace(
         cls,
-        sys: control.StateSpace,
+        sys: "control.StateSpace",
         w_cov: Any,
         v_cov: Any,
         *,
@@ -95,6 +100,8 @@ class Model(BaseModel[LinearEngine]):
 
         By default G is the identity, so `w_cov` is n×n. Other keywords go to `Model`.
         """
+        import control
+
         if not isinstance(sys, control.StateSpace):
             raise TypeError(
                 f"sys must be a control.StateSpace, not {type(sys).__name__}: "
@@ -106,18 +113,20 @@ class Model(BaseModel[LinearEngine]):
             )
         G = np.eye(sys.nstates) if G is None else G
         C, D = (sys.B, sys.D) if sys.ninputs else (None, None)
-        return cls(sys.A, C, G, sys.C, x0_mean, x0_cov, w_cov, v_cov, D=D, **options)
+        model = cls(sys.A, C, G, sys.C, x0_mean, x0_cov, w_cov, v_cov, D=D, **options)
+        model._u_names, model._y_names = tuple(sys.input_labels), tuple(sys.output_labels)
+        return model
 
-    def to_statespace(self, th: Any = None) -> control.StateSpace:
+    def to_statespace(self, th: Any = None, *, pade: int | None = None) -> "control.StateSpace":
         """The system from u to y, without its noise, as python-control's (A, B, C, D).
 
-        python-control cannot hold every system without an input, so those get one with no effect.
+        It carries the signals' names if the model knows them, as `fit.model` does. A StateSpace
+        cannot hold a dead time: `pade` is the order of an approximation, whose states come last.
+        Without it a delay is left out, with a warning. python-control cannot hold every system
+        without an input, so those get one with no effect.
         """
-        matrices = self._matrices(th)
-        if matrices.y_offset.any():
-            warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
-        C, D = (M if M.size else np.zeros((len(M), 1)) for M in (matrices.C, matrices.D))
-        return control.ss(matrices.F, C, matrices.H, D, dt=0)
+        matrices = self._matrices(th, "F", "C", "H", "D", "delay")
+        return statespace.convert(matrices, self._u_names, self._y_names, pade)
 
     def __repr__(self) -> str:
         engine = self.engine
@@ -129,7 +138,7 @@ class Model(BaseModel[LinearEngine]):
 
     def check(self, th: Any = None) -> checks.Check:
         """Test stability, controllability by the input and by the noise, and observability."""
-        return checks.check(self._matrices(th))
+        return checks.check(self._matrices(th, "F", "C", "G", "H"))
 
     def lik(self, t: Any, u: Any, y: Any, th: Any = None) -> float:
         """The thesis's criterion chi = -ln L. As in the thesis, `y[:, 0]` does not count."""
@@ -141,7 +150,8 @@ class Model(BaseModel[LinearEngine]):
         """The gradient of `lik`, shape (s,), by "autodiff" or by the "sensitivity" equations."""
         batch, values = batch_of(self._thesis_record(t, u, y)), self.engine.parameters.resolve(th)
         if as_choice(method, "method", _GRADIENTS) == "sensitivity":
-            return self.engine.sensitivity_gradient(batch, values, verify=True)
+            criterion = self.engine.prepare_one(batch, values)
+            return criterion.by_sensitivities(values, verify=True).gradient
         return self.engine.evaluate(batch, values, gradient=True).gradient
 
     def yhat(self, t: Any, u: Any, y: Any, th: Any = None) -> Array:
@@ -160,7 +170,7 @@ class Model(BaseModel[LinearEngine]):
         bounds: Any = None,
         options: dict[str, Any] | None = None,
         check: bool = True,
-    ) -> OptimizeResult:
+    ) -> "OptimizeResult":
         """Minimise `lik` from the start `th`, and return SciPy's result.
 
         Parameters
@@ -178,12 +188,10 @@ class Model(BaseModel[LinearEngine]):
         objective = fitting.with_bounds(problem.objective(), bounds)
         layout, batch = problem.layout, problem.batch
         if as_choice(gradient, "gradient", _GRADIENTS) == "sensitivity":
-            criterion = self.engine.prepare(batch, layout.values(layout.start))
+            criterion = self.engine.prepare_one(batch, layout.values(layout.start))
 
             def by_sensitivities(x: Array) -> tuple[float, Array]:
-                values = layout.values(x)
-                chi = criterion.evaluate(values, gradient=False).chi
-                return chi, self.engine.sensitivity_gradient(batch, values, verify=False)
+                return criterion.by_sensitivities(layout.values(x), verify=False)
 
             objective = replace(objective, function=by_sensitivities)
         objective.require_start()
@@ -191,8 +199,16 @@ class Model(BaseModel[LinearEngine]):
             checks.warn_of_failures(self.engine.matrices(layout.values(layout.start)))
         return fitting.mle_fit(problem, objective, method or "L-BFGS-B", options)
 
-    def _matrices(self, th: Any) -> Matrices:
-        return self.engine.matrices(self.engine.parameters.resolve(th))
+    def _matrices(self, th: Any, *used: str) -> Matrices:
+        """The matrices. Those that are `used` must be the same for all of a fit's records."""
+        first, *others = map(self.engine.matrices, self.engine.parameters.variants(th))
+        for name in used:
+            if any(not np.array_equal(getattr(first, name), getattr(one, name)) for one in others):
+                raise ValueError(
+                    f"{name} differs between the records that were fitted: give each per-record "
+                    "or known parameter one value in th"
+                )
+        return first
 
     def _thesis_record(self, t: Any, u: Any, y: Any) -> Record:
         """The data without `y[:, 0]`. The last are remembered, as loops pass the same again."""

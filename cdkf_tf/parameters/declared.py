@@ -41,10 +41,12 @@ class Parameters:
         self.free = np.flatnonzero([not param.fixed for param in params])
         self.free_names = tuple(self.names[i] for i in self.free)
         self.per_record = np.array([param.per_record for param in params], bool)
+        self.any_per_record = bool(self.per_record.any())
         self.own: dict[str, float] = {}
         """A fit's estimates of per-record parameters, by names like "T0[a]"."""
         self.fitted: dict[str, str] = {}
         """The labels of the records that those belong to, each with the record's digest."""
+        self._rows: Array | None = None
 
     def position(self, name: str) -> int:
         """Where `name` stands among all the parameters."""
@@ -71,6 +73,13 @@ class Parameters:
                 )
         return self.override(th or {}, defaults)
 
+    def variants(self, th: Any) -> list[Array]:
+        """What `resolve` gives, or the distinct values of a fit's records if they differ."""
+        th = by_name(th)
+        if self._rows is None or (th is not None and not isinstance(th, Mapping)):
+            return [self.resolve(th)]
+        return list(np.unique([self.override(th or {}, row) for row in self._rows], axis=0))
+
     def override(self, named: Mapping[str, Any], defaults: Array | None = None) -> Array:
         """The declared values, or the `defaults`, with some changed by name."""
         values = (self.values if defaults is None else defaults).copy()
@@ -91,18 +100,22 @@ class Parameters:
         """The same parameters with other declared values, and with no record's own."""
         other = copy.copy(self)
         other.values, other.own, other.fitted = frozen(values.copy()), {}, {}
+        other._rows = None
         return other
 
-    def fitted_to(self, params: Mapping[str, float], digests: dict[str, str]) -> "Parameters":
-        """The same with a fit's `params`. A per-record parameter is declared as their mean."""
-        own = {name: value for name, value in params.items() if name not in self.names}
+    def fitted_to(
+        self, params: Mapping[str, float], table: Array, digests: dict[str, str]
+    ) -> "Parameters":
+        """The same with a fit's `params`, and the `table` of each record's values.
+
+        A per-record parameter is declared as the mean of its estimates, and a known one as its
+        value if all the records agree on that.
+        """
         values = self.override({name: params[name] for name in self.names if name in params})
-        for i in np.flatnonzero(self.per_record):
-            estimates = [v for name, v in own.items() if split_name(name)[0] == self.names[i]]
-            if estimates:
-                values[i] = np.mean(estimates)
-        other = self.declaring(values)
-        other.own, other.fitted = own, digests
+        values = np.where(self.per_record, table.mean(0), values)
+        other = self.declaring(np.where(np.ptp(table, axis=0) == 0, table[0], values))
+        other.own = {name: value for name, value in params.items() if name not in self.names}
+        other.fitted, other._rows = digests, np.unique(table, axis=0)
         return other
 
     def has_own(self, name: str) -> bool:

@@ -1,10 +1,9 @@
 """Find the held input that makes an experiment most informative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.optimize
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
@@ -24,6 +23,10 @@ from cdkf_tf.support.errors import DesignWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from scipy.optimize import OptimizeResult
+
+# The cost of an input that leaves a parameter undetermined.
+_UNDETERMINED = 1e6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +98,7 @@ def design_input(
     energy: float | None = None,
     baseline: Any = None,
     th: Any = None,
+    y_sd: Any = None,
     starts: int = 12,
     progress: bool | None = None,
 ) -> Design:
@@ -115,6 +119,8 @@ def design_input(
         In place of amplitude bounds, a limit on the integral of the sum of the squared inputs.
     baseline : array, shape (r, N), optional
         The input to compare with. By default it is constant, and as large as the limit allows.
+    y_sd : array of shape (m, N), or one number, optional
+        The known standard error that each reading will have.
     starts : int
         There are many local optima. The first start is the constant input.
     progress : bool, optional
@@ -130,7 +136,7 @@ def design_input(
     limit = limit_for(t, engine.r, u_min, u_max, energy)
 
     def batch_with(u: Any) -> Batch:
-        return Batch([Signals.planned(t, u, engine.m, "zoh", 0.0)])
+        return Batch([Signals.planned(t, u, engine.m, "zoh", 0.0, y_sd)])
 
     def judge(u: Any) -> Analysis:
         found = engine.expected_information(batch_with(u), values)
@@ -170,7 +176,9 @@ def design_input(
     )
 
 
-def _improve(cost: "_Cost", limit: Limit, z: Array) -> scipy.optimize.OptimizeResult:
+def _improve(cost: "_Cost", limit: Limit, z: Array) -> "OptimizeResult":
+    import scipy.optimize
+
     def function(z: Array) -> tuple[float, Array]:
         value, by_u = cost(limit.signal(z))
         # Each sample matters about 1 / N, and L-BFGS-B's first step is the gradient itself.
@@ -193,14 +201,20 @@ class _Cost:
         typical: Array,
         criterion: str,
     ) -> None:
-        stack = len(typical) + 1
+        stack, r = len(typical) + 1, discretisation.structure.r
         discretisation.admit(quiet, 3 * stack * discretisation.structure.n**2, stack)
-        self._batch, self._criterion = quiet, criterion
-        self._arguments = (
-            *discretisation.stacks(values, quiet),
-            quiet.tensors.data,
-            discretisation.is_diffuse,
+        # A record whose inputs count 1, 2, 3, … shows where each of them lands among the steps.
+        numbers = np.tile(np.arange(1.0, quiet.t.size + 1), (r, 1))
+        steps = discretisation.arrange(Batch([replace(quiet.records[0], u=numbers)]), values)
+        landed = (steps.samples.v[:, :-1, 0], steps.samples.u[:, :-1, 0])
+        self._sources = tuple(
+            (r * part + np.arange(part.shape[1]) % r).astype(np.int32) for part in landed
         )
+        self._criterion, self._length = criterion, steps.length
+        data = _with_input(
+            steps.tensors.data, tf.zeros(r * (steps.length + 1), tf.float64), self._sources
+        )
+        self._arguments = (*discretisation.stacks(values, steps), data, discretisation.diffuse)
         self._scale = typical.diagonal() ** -0.5
         # What the noise adds to the information is the same for every input.
         whole, mean = (
@@ -210,38 +224,51 @@ class _Cost:
         self._rest = whole - mean
 
     def __call__(self, u: Array) -> tuple[float, Array]:
-        padded = self._batch.spread(u.T)
+        padded = np.pad(u.T, ((1, self._length - u.shape[1]), (0, 0)))
         value, gradient = _cost_and_gradient(
-            padded, self._rest, self._scale, *self._arguments, criterion=self._criterion
+            padded.ravel(),
+            self._sources,
+            self._rest,
+            self._scale,
+            *self._arguments,
+            criterion=self._criterion,
         )
         if not np.isfinite(value):
-            return 1e6, np.zeros_like(u)  # This input leaves a parameter undetermined.
-        return float(value), self._batch.collect(gradient)[:, :, 0].T
+            return _UNDETERMINED, np.zeros_like(u)
+        return float(value), gradient.numpy().reshape(padded.shape)[1 : u.shape[1] + 1].T
+
+
+def _with_input(data: Data, u: tf.Tensor, sources: tuple[Any, Any]) -> Data:
+    """The data with its inputs taken from the flat u, in which the first sample is all zeros."""
+    v, at_samples = (
+        tf.pad(tf.gather(u, where), [[0, 0], [0, 1]], constant_values=1)[..., None]
+        for where in sources
+    )
+    return data._replace(samples=data.samples._replace(v=v, u=at_samples))
 
 
 @compiled
 def _cost_and_gradient(
     u: tf.Tensor,
+    sources: tuple[tf.Tensor, tf.Tensor],
     rest: tf.Tensor,
     scale: tf.Tensor,
     table: Transition,
     sensor: Sensor,
     data: Data,
-    is_diffuse: tf.Tensor,
+    diffuse: tf.Tensor,
     *,
     criterion: str,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """-ln det of the information, or ln trace of its inverse."""
     with tf.GradientTape() as tape:
         tape.watch(u)
-        with_one = tf.concat([u, tf.ones_like(u[:, :1])], 1)
-        held = tf.concat([with_one[:1], with_one[:-1]], 0)
-        data = data._replace(samples=data.samples._replace(v=held, u=with_one))
-        total = rest + sensitivity.sweep(table, sensor, data, is_diffuse, over="mean").information
+        data = _with_input(data, u, sources)
+        total = rest + sensitivity.sweep(table, sensor, data, diffuse, over="mean").information
         root = tf.linalg.cholesky(total * scale[:, None] * scale)
         if criterion == "D":
             cost = -2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(root)))
         else:
             inverse_root = tf.linalg.triangular_solve(root, tf.linalg.diag(scale))
             cost = tf.math.log(tf.reduce_sum(tf.square(inverse_root)))
-    return cost, tape.gradient(cost, u)
+    return cost, tf.convert_to_tensor(tape.gradient(cost, u))

@@ -5,12 +5,14 @@ such interval, as the last one does not, shares its neighbour's value.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
 from cdkf_tf.support.arrays import Array, as_number, as_real
+
+if TYPE_CHECKING:
+    from scipy.optimize import Bounds
 
 
 class Limit(ABC):
@@ -42,7 +44,7 @@ class Limit(ABC):
         return self._like(pattern[:, np.arange(self._shape[1]) // hold])
 
     @abstractmethod
-    def bounds(self) -> Bounds:
+    def bounds(self) -> "Bounds":
         """The box."""
 
     @abstractmethod
@@ -62,7 +64,9 @@ class _Amplitude(Limit):
         super().__init__(t, len(lower))
         self._lower, self._upper = lower, upper
 
-    def bounds(self) -> Bounds:
+    def bounds(self) -> "Bounds":
+        from scipy.optimize import Bounds
+
         return Bounds(-1, 1)
 
     def _like(self, pattern: Array) -> Array:
@@ -83,7 +87,9 @@ class _Energy(Limit):
         super().__init__(t, inputs)
         self._unit = np.sqrt(energy / self._lengths)
 
-    def bounds(self) -> Bounds:
+    def bounds(self) -> "Bounds":
+        from scipy.optimize import Bounds
+
         free = np.full(np.prod(self._shape), np.inf)
         return Bounds(np.append(-free, 0), np.append(free, 1))
 

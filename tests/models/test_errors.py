@@ -140,6 +140,8 @@ BAD_MODELS = [
     ({"v_cov": np.eye(2)}, "v_cov has shape.*H has 1 rows"),
     (TWO | {"H": 1}, "H has shape"),
     (TWO | {"w_cov": [1, 2]}, "w_cov has shape"),
+    (TWO | {"x0_cov": [1, 2, 3]}, "x0_cov lists 3 starts"),
+    (TWO | {"F": np.diag([-1, 0]), "x0_cov": [1, "stationary"]}, "block of F has the unstable"),
     (TWO | {"x0_cov": [[1, 0.5], [0, 1]]}, "x0_cov is not symmetric"),
     (TWO | {"w_cov": [[1, 2], [2, 1]]}, "w_cov is not positive semidefinite"),
     (TWO | {"w_cov": [[1e14, 1.01], [1.01, 1e-14]]}, "w_cov is not positive semidefinite"),
@@ -248,8 +250,7 @@ def test_a_model_keeps_the_values_it_was_built_with():
     expected = pickle.loads(cloudpickle.dumps(model)).loglik(RECORD)
     rate[0], H[0, 0] = 2.0, 3.0
     assert model.loglik(RECORD) == expected
-    with pytest.raises(ValueError, match="F refers to a variable that changed"):
-        pickle.loads(cloudpickle.dumps(model))
+    assert pickle.loads(cloudpickle.dumps(model)).loglik(RECORD) == expected
 
 
 def test_the_size_limit_refuses_before_allocating():

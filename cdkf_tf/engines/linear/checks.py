@@ -3,7 +3,6 @@
 import decimal
 from dataclasses import dataclass
 
-import control
 import numpy as np
 
 from cdkf_tf.engines.linear.structure import Matrices, describe_modes, unstable
@@ -12,6 +11,7 @@ from cdkf_tf.support.errors import ModelCheckWarning, warn
 
 _CLEARLY_REGULAR = 1e-6
 _SHAKE = 1e-13
+_LEVELLINGS = 20
 _AGREEMENT = decimal.Decimal("0.01")
 
 
@@ -75,7 +75,7 @@ class Check:
 
 def check(matrices: Matrices) -> Check:
     """Test the four assumptions."""
-    F, C, G, H = matrices[:4]
+    F, C, G, H = matrices.F, matrices.C, matrices.G, matrices.H
     return Check(
         tuple(map(complex, unstable(_modes(F)))),
         _unreached(F, C) if C.size else (),
@@ -96,6 +96,8 @@ def failures(matrices: Matrices) -> list[str]:
 
 
 def _modes(F: Array) -> np.ndarray:
+    import control
+
     n = len(F)
     return control.ss(F, np.zeros((n, 1)), np.zeros((1, n)), 0).poles()
 
@@ -117,12 +119,12 @@ def _hautus_margin(F: Array, B: Array, mode: complex) -> float:
     """The least singular value of [F - mode I, B], with rows and columns brought to one size."""
     matrix = np.hstack([F - mode * np.eye(len(F)), B])
     bound = np.hstack([np.abs(F) + abs(mode) * np.eye(len(F)), np.abs(B)])
-    for _ in range(20):
-        matrix, bound = _levelled(matrix, bound)
+    for _ in range(_LEVELLINGS):
+        matrix, bound = levelled(matrix, bound)
     return float(np.linalg.svd(matrix, compute_uv=False)[-1])
 
 
-def _levelled(matrix: np.ndarray, bound: Array) -> tuple[np.ndarray, Array]:
+def levelled(matrix: np.ndarray, bound: Array) -> tuple[np.ndarray, Array]:
     """Scale both alike, so that the columns of `bound`, and then its rows, sum to 1."""
     for axis in (0, 1):
         scale = bound.sum(axis, keepdims=True)
@@ -132,8 +134,10 @@ def _levelled(matrix: np.ndarray, bound: Array) -> tuple[np.ndarray, Array]:
 
 def _clearly_controllable(F: Array, B: Array) -> bool:
     """Whether the controllability matrix has full rank by far more than its rounding."""
+    import control
+
     with np.errstate(all="ignore"):
-        matrix, bound = _levelled(control.ctrb(F, B), control.ctrb(np.abs(F), np.abs(B)))
+        matrix, bound = levelled(control.ctrb(F, B), control.ctrb(np.abs(F), np.abs(B)))
     finite = np.isfinite(matrix).all() and np.isfinite(bound).all()
     return bool(finite and np.linalg.matrix_rank(matrix, _CLEARLY_REGULAR) == len(F))
 
@@ -163,7 +167,8 @@ def _unreached_part(F: Array, B: Array) -> Array:
         while waiting and len(basis) < len(F):
             v = reduced(waiting.pop(0))
             doubt = {i: max(abs(v[1:, i] / v[0, i] - 1)) for i in range(len(F)) if v[0, i]}
-            if doubt and doubt[pivot := min(doubt, key=doubt.__getitem__)] < _AGREEMENT:
+            pivot = min(doubt, key=doubt.__getitem__, default=None)
+            if pivot is not None and doubt[pivot] < _AGREEMENT:
                 basis[pivot] = v / v[:, pivot, None]
                 waiting.append((Fs @ basis[pivot][:, :, None])[:, :, 0])
         others = [i for i in range(len(F)) if i not in basis]

@@ -8,13 +8,16 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.delays import Delayed
 from cdkf_tf.engines.linear.structure import Structure
 from cdkf_tf.kernels import flow, sensitivity, transitions
-from cdkf_tf.kernels.system import Dynamics, Grid, Sensor, Transition
-from cdkf_tf.kernels.transitions import Status
+from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
+from cdkf_tf.kernels.transitions import Form, Settling, Status
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 from cdkf_tf.support.compilation import Cache, Graph
 from cdkf_tf.support.errors import SolverError
+
+_TRACE = 1e-100
 
 
 class Discretisation:
@@ -30,7 +33,11 @@ class Discretisation:
         self._max_steps = min(as_count(max_steps, "max_steps"), 2**31 - 1)
         if min(self._rtol, self._atol) < 1e-30:
             raise ValueError("rtol and atol must be at least 1e-30")
-        self.is_diffuse = np.float64(structure.start == "diffuse")
+        self.tolerances = flow.Tolerances(
+            np.float64(self._rtol), np.float64(self._atol), np.int32(self._max_steps)
+        )
+        self.diffuse = structure.diffuse.astype(float)
+        """1 for each diffuse state, else 0."""
         self._graphs = Cache()
 
     @functools.cached_property
@@ -38,9 +45,22 @@ class Discretisation:
         """The same structure with the exact solver."""
         return Discretisation(self.structure, "exact", self._rtol, self._atol, self._max_steps)
 
-    def graph(self, key: Hashable, function: Callable[..., Any], arguments: Any) -> Graph:
-        """The traced `function`, which takes `arguments` flattened. `key` must fix their shapes."""
-        return self._graphs.get(key, lambda: Graph(function, arguments, jit=False))
+    def graph(
+        self,
+        key: Hashable,
+        function: Callable[[], Callable[..., Any]],
+        arguments: Callable[[], Any],
+    ) -> Graph:
+        """`function()`, traced if need be for `arguments()`, whose shapes `key` must fix."""
+        return self._graphs.get(key, lambda: Graph(function(), arguments(), jit=False))
+
+    def arrange(self, batch: Batch, values: Array) -> Batch:
+        """The batch in the steps that the kernels take: with its inputs delayed, if they are."""
+        if not self.structure.is_delayed:
+            return batch
+        delays = self.structure.delays(values)
+        recent = batch.memo.get("delayed", lambda: Cache(2))
+        return recent.get(delays.tobytes(), lambda: Delayed(batch, delays))
 
     def admit(self, batch: Batch, per_step: int, copies: int = 1) -> None:
         """Refuse data that do not fit the model, or the memory at `per_step` floats a step."""
@@ -51,31 +71,45 @@ class Discretisation:
             given = f"u has {batch.r} rows" if batch.r else "u is None"
             wanted = f"C has {r} columns" if r else "the model has no input (C is None)"
             raise ValueError(f"{given} but {wanted}: each input needs a row of u and a column of C")
-        inputs = (batch.order + 2) * r
+        inputs = (batch.order + 2 + batch.has_impulses) * r
         floats = batch.length * (per_step + 3 * (inputs + 2 * m + 4))
         floats += 4 * copies * batch.rows * n * (2 * n + inputs + 1)
+        if self.structure.is_delayed:
+            floats *= 1 + r
         require_memory(8 * floats, f"a problem of {batch.count} samples and {n} states")
 
+    def form(self, batch: Batch) -> Form:
+        """What the table of Transitions is compiled for."""
+        stationary = self.structure.stationary
+        share = "all" if stationary.all() else "some" if stationary.any() else "none"
+        return Form(self.solver, batch.order, batch.has_impulses, share)
+
+    def settling(self, F: tf.Tensor, copies: int = 1) -> Settling:
+        """Which states start stationary, in a system of `copies` that each have F's modes."""
+        stationary = self.structure.stationary
+        states = np.tile(stationary.astype(float), copies)[:, None]
+        if not stationary.any():
+            return Settling(np.float64(0), states)
+        chosen = np.flatnonzero(stationary)
+        block = F if stationary.all() else tf.gather(tf.gather(F, chosen), chosen, axis=1)
+        return Settling(transitions.settling_time(block), states)
+
     def discretise(
-        self, dynamics: Dynamics, grid: Grid, order: int, F: tf.Tensor | None = None
+        self, dynamics: Dynamics, grid: Grid, form: Form, F: tf.Tensor | None = None
     ) -> tuple[Transition, Status]:
-        """Build the Transitions into the graph being traced. `F` has the modes, if not its own."""
-        tolerances = flow.Tolerances(
-            np.float64(self._rtol), np.float64(self._atol), self._max_steps
-        )
-        settling = None
-        if self.structure.start == "stationary":
-            settling = transitions.settling_time(dynamics.F if F is None else F)
-        return transitions.discretise(
-            dynamics, grid, tolerances, solver=self.solver, order=order, settling=settling
-        )
+        """Build the Transitions into the graph being traced.
+
+        For a system that holds its own derivative, `F` is that of the system alone.
+        """
+        settling = self.settling(dynamics.F) if F is None else self.settling(F, copies=2)
+        return transitions.discretise(dynamics, grid, self.tolerances, settling, form)
 
     def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Status]:
         """The Transitions, the sensor, and how the solver fared."""
 
         def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
-            table, status = self.discretise(dynamics, grid, batch.order)
+            table, status = self.discretise(dynamics, grid, self.form(batch))
             return table, sensor, status
 
         return self._run(system, values, batch)
@@ -85,7 +119,7 @@ class Discretisation:
 
         def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
-            table, status = self.discretise(dynamics, grid, batch.order)
+            table, status = self.discretise(dynamics, grid, self.form(batch))
 
             def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Status]:
                 change, sensor_change = self._derivative(values, i)
@@ -93,7 +127,7 @@ class Discretisation:
                     dynamics,
                     change,
                     tf.reduce_max(grid.lengths),
-                    lambda both: self.discretise(both, grid, batch.order, dynamics.F),
+                    lambda both: self.discretise(both, grid, self.form(batch), dynamics.F),
                 )
                 return table_change, sensor_change, status
 
@@ -107,12 +141,14 @@ class Discretisation:
             return tf.nest.map_structure(lambda a, b: tf.concat([a[None], b], 0), own, derivatives)
 
         def derivatives(values: Array) -> tuple[tuple[Transition, Sensor], Array]:
-            system = self._run(stacks, values, batch)[:2]
+            table, sensor, _ = self._run(stacks, values, batch)
+            system = table, sensor
             sizes = [np.abs(a[1:]).sum(tuple(range(1, a.ndim))) for a in tf.nest.flatten(system)]
             return system, np.sum(sizes, 0)
 
         system, sizes = derivatives(values)
-        if (beside := self.beside_zero(values, ~np.isfinite(sizes))) is not None:
+        beside = self.beside_zero(values, ~np.isfinite(sizes))
+        if beside is not None:
             system, sizes = derivatives(beside)
         self.require_gradient(sizes, values)
         return system
@@ -123,13 +159,13 @@ class Discretisation:
         That gives the one-sided derivative where G = sqrt(q) has none, but G Q Gᵀ has.
         """
         parameters = self.structure.parameters
-        if (
-            not doubtful.any()
-            or not (moved := parameters.free[doubtful & (values[parameters.free] == 0)]).size
-        ):
+        if not doubtful.any():
+            return None
+        moved = parameters.free[doubtful & (values[parameters.free] == 0)]
+        if not moved.size:
             return None
         beside = values.copy()
-        beside[moved] = np.where(parameters.upper[moved] > 0, 1e-100, -1e-100)
+        beside[moved] = np.where(parameters.upper[moved] > 0, _TRACE, -_TRACE)
         return beside
 
     def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
@@ -149,8 +185,9 @@ class Discretisation:
         self, function: Callable[..., Any], values: Array, batch: Batch
     ) -> tuple[Transition, Sensor, Status]:
         self.structure.evaluate(values)
-        arguments = (tf.constant(values), batch.tensors[0])
-        graph = self.graph((function.__name__, batch.rows, batch.order), function, arguments)
+        arguments = (tf.constant(values), batch.tensors.grid)
+        key = (function.__name__, batch.rows, batch.order, batch.has_impulses)
+        graph = self.graph(key, lambda: function, lambda: arguments)
         table, sensor, status = graph(*tf.nest.flatten(arguments))
         self.require_finished(bool(np.all(status.finished)))
         self.require_finite(values, *(part[0] if part.ndim == 4 else part for part in table))
@@ -164,6 +201,17 @@ class Discretisation:
                 f"rtol={self._rtol:g}, atol={self._atol:g}): raise these, or choose another of "
                 'solver="dopri5", "bdf" and "exact", which takes no steps'
             )
+
+    def require_defined(self, steps: Batch, values: Array, result: Criterion) -> None:
+        """Raise UndefinedLikelihoodError if the square-root filter met a singular B or overflow."""
+        if result.mark >= 0:
+            raise self.structure.undefined(
+                "the innovation covariance B = H P Hᵀ + R is singular at "
+                f"{steps.describe_step(int(result.mark))}: the model claims to know an output "
+                "exactly there, so give v_cov, x0_cov or w_cov some variance",
+                values,
+            )
+        self.require_finite(values, result.chi)
 
     def require_finite(self, values: Array, *results: Any) -> None:
         """Raise UndefinedLikelihoodError if a result overflowed."""

@@ -1,6 +1,5 @@
 """The Engine of a linear model."""
 
-import contextlib
 import copy
 from collections.abc import Sequence
 from typing import Self
@@ -8,14 +7,26 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import checks, likelihood, states
+from cdkf_tf.engines.linear import (
+    ahead,
+    diffuse,
+    likelihood,
+    precision,
+    remarks,
+    sensitivities,
+    states,
+)
 from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.engines.linear.likelihood import Outcome
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
 from cdkf_tf.engines.separately import Separately
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.errors import UndefinedLikelihoodError
+from cdkf_tf.support.errors import PrecisionWarning, warn
+
+# The sensitivity equations are in covariance form, and past this loss keep few digits.
+_HOPELESS_LOSS = 1e3 * likelihood.SAFE_LOSS
 
 
 class LinearEngine:
@@ -41,32 +52,51 @@ class LinearEngine:
 
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
         if values.ndim == 2:
-            criterion = self.prepare(batch, values)
-            criterion.verify(values)
-            return criterion.evaluate(values, gradient=gradient)
-        result = likelihood.evaluate(self.discretisation, batch, values, gradient=gradient)
+            parts = zip(batch.parts, values, strict=True)
+            each = [self.evaluate(part, row, gradient=gradient) for part, row in parts]
+            return Evaluation(
+                sum(one.chi for one in each), np.array([one.gradient for one in each])
+            )
+        criterion = LinearCriterion(self.discretisation, batch)
+        result = criterion.settle(values, gradient)
+        criterion.check(values, result)
         return Evaluation(result.chi, result.gradient)
 
     def prepare(self, batch: Batch, values: Array) -> Criterion:
         if values.ndim == 2:
             return Separately.prepare(self, batch, values)
-        return _Criterion(self.discretisation, batch, values)
+        return self.prepare_one(batch, values)
 
-    def sensitivity_gradient(self, batch: Batch, values: Array, *, verify: bool) -> Array:
-        """The gradient of chi by the thesis's sensitivity equations."""
-        return likelihood.sensitivities(
-            self.discretisation, batch, values, over="data", verify=verify
-        ).gradient
+    def prepare_one(self, batch: Batch, values: Array) -> "LinearCriterion":
+        """`prepare` for one row of values."""
+        criterion = LinearCriterion(self.discretisation, batch)
+        if self.discretisation.structure.diffuse.any():
+            criterion.settle(values, gradient=False)
+        return criterion
 
     def expected_information(self, batch: Batch, values: Array) -> Information:
-        sums = likelihood.sensitivities(self.discretisation, batch, values, over="all")
+        self.parameters.require_free()
+        _warn_if_hopeless(LinearCriterion(self.discretisation, batch).settle(values, False))
+        sums = sensitivities.sweep(self.discretisation, batch, values, "all")
         return Information((sums.information + sums.information.T) / 2, sums.gross)
 
     def filter(self, batch: Batch, values: Array) -> Filtering:
-        return states.filter_batch(self.discretisation, batch, values)
+        filtering = states.filter_batch(self.discretisation, batch, values)
+        if not self.discretisation.structure.diffuse.any():
+            return filtering
+        result = LinearCriterion(self.discretisation, batch).settle(values, gradient=False)
+        return filtering._replace(chi=result.chi)
 
     def smooth(self, batch: Batch, values: Array) -> Moments:
         return states.smooth(self.discretisation, batch, values)
+
+    def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
+        return ahead.predict(self.discretisation, batch, values, steps)
+
+    def draw_states(
+        self, batch: Batch, values: Array, draws: int, random: np.random.Generator
+    ) -> Array:
+        return states.draw(self.discretisation, batch, values, draws, random)
 
     def simulate(
         self, batch: Batch, values: Array, random: np.random.Generator
@@ -74,48 +104,85 @@ class LinearEngine:
         return states.simulate(self.discretisation, batch, values, random)
 
     def remarks(self, batch: Batch, values: Array, *, dangers_only: bool) -> list[Remark]:
-        failures = checks.failures(self.matrices(np.atleast_2d(values)[0]))
-        return [Remark(text, True) for text in failures]
+        structure, first = self.discretisation.structure, np.atleast_2d(values)[0]
+        return remarks.find(structure, batch, first, dangers_only=dangers_only)
 
 
-class _Criterion:
-    """See `Criterion`.
+class LinearCriterion:
+    """See `Criterion`."""
 
-    At special points, as where two modes coincide, a diffuse start uses up fewer observations.
-    More then count, and chi there cannot be compared with its neighbours, so it is undefined.
-    """
+    def __init__(self, discretisation: Discretisation, batch: Batch) -> None:
+        discretisation.admit(batch, 0)
+        self._discretisation, self._batch, self._anchors = discretisation, batch, None
+        self._lost = 0
+        """How many directions of a diffuse start have dropped out of sight at `settle`'s values."""
+        if discretisation.structure.diffuse.any():
+            self._anchors = diffuse.usual_anchors(discretisation, batch)
 
-    def __init__(self, discretisation: Discretisation, batch: Batch, values: Array) -> None:
-        self._discretisation, self._batch, self._spent = discretisation, batch, 0
-        if discretisation.is_diffuse:
-            for change in (0, *np.random.default_rng(0).uniform(-0.1, 0.1, (2, values.size))):
-                with contextlib.suppress(UndefinedLikelihoodError):
-                    near = self._run(values * (1 + change), gradient=False)
-                    self._spent = max(self._spent, int(near.criterion.spent))
+    def _attempt(self, values: Array, gradient: bool) -> Outcome | None:
+        if self._anchors is None:
+            return likelihood.evaluate(self._discretisation, self._batch, values, gradient)
+        return diffuse.evaluate(self._discretisation, self._batch, values, gradient, self._anchors)
 
-    def _run(self, values: Array, *, gradient: bool) -> likelihood.Outcome:
-        return likelihood.evaluate(
-            self._discretisation, self._batch, values, gradient=gradient, verify=False
-        )
-
-    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
-        result = self._run(values, gradient=gradient)
-        if result.criterion.spent != self._spent:
-            free = self._discretisation.structure.parameters.free
-            beside = values.copy()
-            beside[free] *= 1 + 1e-4 * np.random.default_rng(0).uniform(-1, 1, free.size)
-            result = self._run(beside, gradient=gradient)
-        if result.criterion.spent != self._spent:
+    def _outcome(self, values: Array, gradient: bool) -> Outcome:
+        result = self._attempt(values, gradient)
+        if result is None:
             raise self._discretisation.structure.undefined(
-                "the diffuse start uses up another number of observations than at the fit's start",
+                "the readings show another number of the diffuse states than at the start, as when "
+                "a mode dies out within one interval: give that state a variance or a stationary "
+                "start",
                 values,
             )
+        return result
+
+    def settle(self, values: Array, gradient: bool) -> Outcome:
+        """Evaluate at a first point. If the usual anchors do not suit it, take its own."""
+        result = self._attempt(values, gradient)
+        if result is not None:
+            return result
+        assert self._anchors is not None, "only a diffuse start has no outcome"
+        usual = self._anchors.rank
+        self._anchors = diffuse.anchors_at(self._discretisation, self._batch, values)
+        self._lost = usual - self._anchors.rank
+        return self._outcome(values, gradient)
+
+    def check(self, values: Array, result: Outcome) -> None:
+        """Warn if `result`, the outcome at `values`, cannot be trusted."""
+        if self._lost > 0:
+            warn(
+                "at these values the readings do not show a diffuse state that they show near the "
+                "declared ones, so more of them count and ln L cannot be compared with its value "
+                "there: give that state a variance or a stationary start",
+                PrecisionWarning,
+            )
+        if result.sides:
+            values = result.sides[0]
+            result = self._outcome(values, False)
+        if precision.is_doubtful(self._discretisation, result.criterion):
+            steps = self._discretisation.arrange(self._batch, values)
+            data = likelihood.data_for(steps, self._anchors, "square root")
+            precision.verify(self._discretisation, steps, values, result, data)
+
+    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
+        result = self._outcome(values, gradient)
         return Evaluation(result.chi, result.gradient)
 
+    def by_sensitivities(self, values: Array, *, verify: bool) -> Evaluation:
+        """The same, with the gradient from the thesis's sensitivity equations."""
+        result = self._outcome(values, gradient=False)
+        if verify:
+            _warn_if_hopeless(result)
+        gradients = [
+            sensitivities.sweep(
+                self._discretisation, self._batch, at, "data", self._anchors
+            ).gradient
+            for at in result.sides or [values]
+        ]
+        return Evaluation(result.chi, np.mean(gradients, axis=0))
+
     def information(self, values: Array) -> Information:
-        sums = likelihood.sensitivities(
-            self._discretisation, self._batch, values, over="data", verify=False
-        )
+        self._outcome(values, gradient=False)  # The filters know when B is singular.
+        sums = sensitivities.sweep(self._discretisation, self._batch, values, "data")
         return Information(sums.information, sums.gross)
 
     def refine(self, values: Array) -> bool:
@@ -125,7 +192,16 @@ class _Criterion:
         return ()
 
     def verify(self, values: Array) -> None:
-        likelihood.evaluate(self._discretisation, self._batch, values, gradient=False)
+        self.check(values, self._outcome(values, gradient=False))
 
     def observations(self) -> int:
-        return self._batch.readings - self._spent
+        return self._batch.readings - (0 if self._anchors is None else self._anchors.rank)
+
+
+def _warn_if_hopeless(result: Outcome) -> None:
+    if result.criterion.loss > _HOPELESS_LOSS:
+        warn(
+            "the problem is ill-conditioned, and the sensitivity equations may have lost most of "
+            'their digits: use x0_cov="diffuse" for a vague start, or the default gradient',
+            PrecisionWarning,
+        )

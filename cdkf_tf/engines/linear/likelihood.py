@@ -2,28 +2,40 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import precision
+from cdkf_tf.engines.linear import anchors
+from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.kernels import sensitivity, steady
-from cdkf_tf.kernels.criterion import criterion
-from cdkf_tf.kernels.sensitivity import Sensitivities
+from cdkf_tf.kernels import criterion as kernels
+from cdkf_tf.kernels import flat_prior, settled, steady
+from cdkf_tf.kernels.criterion import System
+from cdkf_tf.kernels.flat_prior import Views
 from cdkf_tf.kernels.system import Criterion, Data, Grid
-from cdkf_tf.kernels.transitions import Status
+from cdkf_tf.kernels.transitions import Form, Status
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.errors import PrecisionWarning, warn
+from cdkf_tf.support.compilation import BLOCK
+
+SAFE_LOSS = 1e7
+"""Rounding magnified this much still leaves nine digits."""
 
 # On fewer regular samples than this, finding the steady gain costs more than it saves.
 _STEADY_FROM = 500
+# Larger models spend too little of their time on calls to repay compiling the whole in one.
+_MOST_FUSED_STATES = 8
+# Up to this many samples for each state, following the gain costs more than a second pass.
+_SETTLING_PER_STATE = 150
+_STATUS = len(Status._fields)
+_HEADER = _STATUS + len(Criterion._fields)
+_ZERO = tf.UnconnectedGradients.ZERO
 
 
 class Outcome(NamedTuple):
-    """The outcome at one point."""
+    """The criterion at one point."""
 
     criterion: Criterion
     """As floats."""
@@ -31,6 +43,8 @@ class Outcome(NamedTuple):
     """By the free parameters, or zeros if it was not asked for."""
     path: str
     """The filter that gave it."""
+    sides: tuple[Array, ...] = ()
+    """If it is a limit, the values on either side that it was read off."""
 
     @property
     def chi(self) -> float:
@@ -42,113 +56,153 @@ def evaluate(
     discretisation: Discretisation,
     batch: Batch,
     values: Array,
-    *,
     gradient: bool,
-    verify: bool = True,
+    chosen: Anchors | None = None,
 ) -> Outcome:
-    """Evaluate the criterion. With `verify`, warn if rounding may have spoilt it."""
+    """Evaluate the criterion. A diffuse start needs its `chosen` samples."""
     n, m = discretisation.structure.n, discretisation.structure.m
     discretisation.admit(batch, n * (n + 1))
+    steps = discretisation.arrange(batch, values)
     result = None
-    if not discretisation.is_diffuse:
-        regular = batch.count - batch.regular_from
-        if regular >= _STEADY_FROM and batch.regular_from < min(regular, steady.LONGEST_HEAD):
-            result = run(discretisation, batch, values, "steady", gradient=gradient)
-        if result is None or result.criterion.mark < 0:
-            result = run(discretisation, batch, values, "plain", gradient=gradient)
-    if not (result and result.criterion.loss <= precision.SAFE_LOSS and math.isfinite(result.chi)):
-        discretisation.admit(batch, n * (4 * n + m + 2))
-        result = run(discretisation, batch, values, "square root", gradient=gradient)
-        precision.require_defined(discretisation, batch, values, result.criterion)
-    if verify:
-        precision.verify(discretisation, batch, values, result.criterion, result.path)
+    if chosen is None or data_for(steps, chosen, "plain").tail:
+        for path in _quick_paths(steps, n, is_diffuse=chosen is not None):
+            result = run(discretisation, steps, values, path, gradient, chosen)
+            if result.criterion.mark >= 0:
+                break
+    if result is None or not _is_safe(result.criterion, chosen):
+        discretisation.admit(steps, n * (4 * n + m + 2))
+        result = run(discretisation, steps, values, "square root", gradient, chosen)
+        discretisation.require_defined(steps, values, result.criterion)
     if gradient:
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
-        if (beside := discretisation.beside_zero(values, result.gradient == 0)) is not None:
+        beside = discretisation.beside_zero(values, result.gradient == 0)
+        if beside is not None:
             moved = (beside != values)[discretisation.structure.parameters.free]
-            result.gradient[moved] = run(
-                discretisation, batch, beside, result.path, gradient=True
-            ).gradient[moved]
+            again = run(discretisation, steps, beside, result.path, True, chosen)
+            result.gradient[moved] = again.gradient[moved]
         discretisation.require_gradient(result.gradient, values)
     return result
 
 
+def _quick_paths(steps: Batch, n: int, *, is_diffuse: bool) -> list[str]:
+    """The filters to try in turn. Each but the last says in its mark whether it served."""
+    head, regular = steps.regular_from, steps.count - steps.regular_from
+    if regular < _STEADY_FROM or head >= min(regular, steady.LONGEST_HEAD):
+        return ["plain"]
+    settles_late = n > _MOST_FUSED_STATES and regular <= min(_SETTLING_PER_STATE * n, BLOCK)
+    if settles_late and head <= settled.LONGEST_HEAD and not is_diffuse:
+        return ["settled", "steady", "plain"]
+    return ["steady", "plain"]
+
+
+def _is_safe(result: Criterion, chosen: Anchors | None) -> bool:
+    fixed = chosen is None or result.spent == chosen.rank
+    return fixed and result.loss <= SAFE_LOSS and math.isfinite(result.chi)
+
+
+def data_for(steps: Batch, chosen: Anchors | None, path: str) -> Any:
+    """What `of_system` takes: the batch's Data, or its Views for a diffuse start."""
+    if chosen is None:
+        return steps.tensors.data
+    with_tail = path != "square root"
+    make = functools.partial(anchors.views, chosen, steps, with_tail=with_tail)
+    # The entry holds `chosen`, so no other object can take over its id.
+    return steps.memo.get((id(chosen), with_tail), lambda: (chosen, make()))[1]
+
+
 def run(
-    discretisation: Discretisation, batch: Batch, values: Array, path: str, *, gradient: bool
+    discretisation: Discretisation,
+    steps: Batch,
+    values: Array,
+    path: str,
+    gradient: bool,
+    chosen: Anchors | None = None,
 ) -> Outcome:
-    """Evaluate the criterion by one given filter."""
+    """Evaluate the criterion by one given filter, on a batch that has been arranged."""
     structure = discretisation.structure
     # One vector goes in and one comes back: each tensor costs as much as a short record's filter.
-    arguments = (np.concatenate([values, [gradient]]), *batch.tensors)
+    vector = np.append(values, float(gradient))
+    data = data_for(steps, chosen, path)
+    tensors, head = steps.flat_tensors, 0
+    if chosen is not None:
+        tensors, head = tf.nest.flatten((steps.tensors.grid, data)), len(data.head.index)
     graph = discretisation.graph(
-        (path, batch.rows, batch.length, batch.order),
-        functools.partial(_criterion, discretisation, order=batch.order, path=path),
-        arguments,
+        (path, head, *steps.shape),
+        lambda: functools.partial(_graph, discretisation, discretisation.form(steps), path),
+        lambda: (vector, steps.tensors.grid, data),
     )
-    vector = graph(*tf.nest.flatten(arguments)).numpy()
-    solved, position = len(Status._fields), len(Status._fields) + len(Criterion._fields)
-    status = Status(*vector[:solved].tolist())
-    result = Criterion(*vector[solved:position].tolist())
+    vector = graph(vector, *tensors).numpy()
+
+    header = vector[:_HEADER].tolist()
+    status, result = Status(*header[:_STATUS]), Criterion(*header[_STATUS:])
     discretisation.require_finished(bool(status.finished))
+    position = _HEADER
     for name in structure.varying_covariances:
         shape = getattr(structure.declared, name).shape
         matrix = vector[position : position + shape[0] ** 2].reshape(shape)
         structure.require_covariance(name, matrix, values)
         position += matrix.size
-    # Rounding in a fast rate swamps a slow one, so stiffness is a loss too.
-    result = result._replace(loss=max(result.loss, status.stiffness))
+    if status.stiffness > result.loss:  # Rounding in a fast rate swamps a slow one.
+        result = result._replace(loss=status.stiffness)
     return Outcome(result, vector[position:][structure.parameters.free], path)
 
 
-def _criterion(
+def of_system(
+    discretisation: Discretisation, system: System, wanted: Any, data: Data | Views, path: str
+) -> tuple[Criterion, System]:
+    """The criterion from the Transitions and the sensor, and `wanted` times its gradient."""
+    diffuse = discretisation.diffuse
+    if isinstance(data, Views):
+        return flat_prior.diffuse_criterion(system, wanted, data, diffuse, path=path)
+    if path != "square root":
+        return kernels.criterion(system, wanted, data, path=path)
+    n = discretisation.structure.n
+    nothing = (np.zeros((n, 1)), np.zeros((n, n)))
+    result, gradient, _ = kernels.square_root_criterion(system, wanted, data, diffuse, nothing)
+    return result, gradient
+
+
+def _graph(
     discretisation: Discretisation,
+    form: Form,
+    path: str,
     vector: tf.Tensor,
     grid: Grid,
-    data: Data,
-    *,
-    order: int,
-    path: str,
+    data: Data | Views,
 ) -> tf.Tensor:
     """`vector` holds the parameters, and then 1 if the gradient is wanted or 0 if not."""
+    structure = discretisation.structure
     values, wanted = vector[:-1], vector[-1]
-    extra = (discretisation.is_diffuse,) if path == "square root" else ()
+    fused = (
+        isinstance(data, Data)
+        and path != "square root"
+        and data.index.shape[0] <= kernels.SHORT
+        and structure.n <= _MOST_FUSED_STATES
+    )
     with tf.GradientTape() as tape:
         tape.watch(values)
-        matrices = discretisation.structure.graph(values)
+        matrices = structure.graph(values)
         dynamics, sensor = matrices.for_kernels()
-        table, solved = discretisation.discretise(dynamics, grid, order)
-    result, by_system = criterion((table, sensor), wanted, data, *extra, path=path)
-    gradient = tape.gradient(
-        (table, sensor), values, tf.nest.flatten(by_system), tf.UnconnectedGradients.ZERO
-    )
-    status = tf.stack([tf.cast(part, tf.float64) for part in (*solved, *result)])
-    covariances = [getattr(matrices, name) for name in discretisation.structure.varying_covariances]
-    return tf.concat([status, *(tf.reshape(one, [-1]) for one in covariances), gradient], 0)
-
-
-def sensitivities(
-    discretisation: Discretisation, batch: Batch, values: Array, *, over: str, verify: bool = True
-) -> Sensitivities:
-    """Run the sensitivity equations, and return arrays. `over` is as in `sensitivity.sweep`."""
-    discretisation.structure.parameters.require_free()
-    stack, width = (
-        discretisation.structure.parameters.free.size + 1,
-        discretisation.structure.n + discretisation.structure.m,
-    )
-    discretisation.admit(
-        batch, 8 * (stack * width) ** 2 // batch.length if over == "all" else 0, stack
-    )
-    # The equations are in covariance form. The filters know when that is singular or unsafe.
-    loss = evaluate(discretisation, batch, values, gradient=False, verify=False).criterion.loss
-    if verify and loss > 1e3 * precision.SAFE_LOSS:
-        warn(
-            "the problem is ill-conditioned, and the sensitivity equations may have lost most of "
-            'their digits: use x0_cov="diffuse" for a vague start, or the default gradient',
-            PrecisionWarning,
+        if fused:
+            inputs = kernels.pack((dynamics, sensor))
+        else:
+            table, status = discretisation.discretise(dynamics, grid, form)
+            inputs = (table, sensor)
+    if fused:
+        settings = (discretisation.tolerances, discretisation.settling(dynamics.F), wanted)
+        parts = tf.nest.flatten((dynamics, sensor, settings))
+        outputs = kernels.from_matrices(
+            kernels.pack((inputs, settings)),
+            grid,
+            data,
+            shapes=tuple(tuple(part.shape) for part in parts),
+            form=form,
+            path=path,
         )
-    system = discretisation.stacks(values, batch)
-    sums = sensitivity.compiled_sweep(
-        *system, batch.tensors.data, discretisation.is_diffuse, over=over
-    )
-    discretisation.require_finite(values, *sums)
-    return Sensitivities(*(part.numpy() for part in sums))
+        header, by_inputs = outputs[:_HEADER], outputs[_HEADER:]
+    else:
+        result, by_inputs = of_system(discretisation, inputs, wanted, data, path)
+        header = kernels.pack((status, result))
+    gradient = tape.gradient(tf.nest.flatten(inputs), values, tf.nest.flatten(by_inputs), _ZERO)
+    covariances = [getattr(matrices, name) for name in structure.varying_covariances]
+    return kernels.pack((header, covariances, gradient))

@@ -1,5 +1,6 @@
 """Estimates of the state, and simulated paths."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,14 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.engines.linear.likelihood import Outcome
 from cdkf_tf.engines.protocol import Filtering, Moments
 from cdkf_tf.kernels import simulator, smoother
-from cdkf_tf.support.arrays import Array
+from cdkf_tf.kernels.criterion import System
+from cdkf_tf.support.arrays import Array, require_memory
+
+# Paths are drawn this many at a time, so that their number is not compiled in.
+_PATHS = 32
 
 
 def simulate(
@@ -18,41 +24,83 @@ def simulate(
     """Draw one run's states and outputs."""
     width = discretisation.structure.n + discretisation.structure.m
     discretisation.admit(batch, 5 * width)
-    draws = np.zeros((batch.length, width, 1))
-    random.standard_normal(out=draws[: batch.count])
-    table, sensor, _ = discretisation.system(values, batch)
-    x, y = map(batch.signals, simulator.simulate(table, sensor, batch.tensors.data, draws))
+    steps = discretisation.arrange(batch, values)
+    draws = np.zeros((steps.length, width, 1))
+    random.standard_normal(out=draws[: steps.count])
+    table, sensor, _ = discretisation.system(values, steps)
+    x, y = map(steps.signals, simulator.simulate(table, sensor, steps.tensors.data, draws))
+    if batch.has_errors:
+        y += batch.y_sd * random.standard_normal(y.shape)
     discretisation.require_finite(values, x, y)
     return x, y
 
 
 def filter_batch(discretisation: Discretisation, batch: Batch, values: Array) -> Filtering:
     """Filter the records, and return the results end to end."""
-    criterion, moments, white = _estimate(smoother.filtered, discretisation, batch, values)
-    return Filtering(_at_samples(batch, moments), batch.signals(white), float(criterion.chi))
+    steps, _, (criterion, moments, white, _) = estimate(
+        smoother.filtered, discretisation, batch, values
+    )
+    return Filtering(_at_samples(steps, moments), steps.signals(white), float(criterion.chi))
 
 
 def smooth(discretisation: Discretisation, batch: Batch, values: Array) -> Moments:
     """Smooth one record."""
-    _, moments = _estimate(smoother.smoothed, discretisation, batch, values)
-    return _at_samples(batch, moments)
+    steps, _, (_, moments) = estimate(smoother.smoothed, discretisation, batch, values)
+    return _at_samples(steps, moments)
 
 
-def _estimate(kernel: Any, discretisation: Discretisation, batch: Batch, values: Array) -> Any:
+def draw(
+    discretisation: Discretisation,
+    batch: Batch,
+    values: Array,
+    draws: int,
+    random: np.random.Generator,
+) -> Array:
+    """Paths of the state given one record, draws×n×N."""
+    n, m = discretisation.structure.n, discretisation.structure.m
+    require_memory(16 * draws * n * batch.t.size, f"{draws} paths of {batch.t.size} samples")
+    discretisation.admit(batch, 3 * _PATHS * (3 * n + m))
+
+    def kernel(*arguments: Any) -> Any:
+        data = arguments[2]
+        noise = np.zeros((len(data.index) + 1, 2 * n + m, _PATHS))
+        random.standard_normal(out=noise[: int(data.count) + 1])
+        return smoother.drawn(*arguments, noise[0], noise[1:])
+
+    steps, system, (criterion, first) = estimate(kernel, discretisation, batch, values)
+    if int(criterion.spent) < discretisation.structure.diffuse.sum():
+        raise ValueError(
+            "the readings do not determine every diffuse state, so there is no distribution to "
+            "draw from: give the states that they miss a variance in x0_cov"
+        )
+    paths = [steps.collect(first)]
+    while len(paths) * _PATHS < draws:
+        _, more = kernel(*system, steps.tensors.data, discretisation.diffuse)
+        paths.append(steps.collect(more))
+    return np.ascontiguousarray(np.concatenate(paths, axis=-1).T[:draws])
+
+
+def estimate(
+    kernel: Callable[..., Any], discretisation: Discretisation, batch: Batch, values: Array
+) -> tuple[Batch, System, Any]:
+    """Run a kernel of `smoother` and check its criterion. Also return what it ran on."""
     n, m = discretisation.structure.n, discretisation.structure.m
     discretisation.admit(batch, 6 * (2 * n + m + 1) ** 2)
-    table, sensor, status = discretisation.system(values, batch)
-    criterion, *results = kernel(table, sensor, batch.tensors.data, discretisation.is_diffuse)
-    criterion = criterion._replace(loss=max(criterion.loss, status.stiffness))
-    precision.require_defined(discretisation, batch, values, criterion)
-    precision.verify(discretisation, batch, values, criterion, "square root")
-    return criterion, *results
+    steps = discretisation.arrange(batch, values)
+    table, sensor, status = discretisation.system(values, steps)
+    results = kernel(table, sensor, steps.tensors.data, discretisation.diffuse)
+    criterion = results[0]._replace(loss=max(results[0].loss, status.stiffness))
+    discretisation.require_defined(steps, values, criterion)
+    if precision.is_doubtful(discretisation, criterion):
+        result = Outcome(criterion, np.zeros(0), "square root")
+        precision.verify(discretisation, steps, values, result, steps.tensors.data)
+    return steps, (table, sensor), results
 
 
-def _at_samples(batch: Batch, stacks: smoother.Moments) -> Moments:
+def _at_samples(steps: Batch, stacks: smoother.Moments) -> Moments:
     return Moments(
-        batch.signals(stacks.mean),
-        batch.collect(stacks.cov),
-        batch.signals(stacks.y_mean),
-        batch.collect(stacks.y_cov),
+        steps.signals(stacks.mean),
+        steps.collect(stacks.cov),
+        steps.signals(stacks.y_mean),
+        steps.collect(stacks.y_cov),
     )

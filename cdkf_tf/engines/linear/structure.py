@@ -1,19 +1,25 @@
 """A model's matrices as one traced function of the parameters, with their shapes checked."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.engines.linear import starts
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
-from cdkf_tf.support.arrays import Array, as_choice, as_real, covariance_fault, require_memory
+from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
 from cdkf_tf.support.compilation import Graph
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 COVARIANCES = ("x0_cov", "w_cov", "v_cov")
+
+# The generic point lies up to this share away from the declared values.
+_GENERIC = 0.1
+_BYTES_PER_ENTRY_OF_F = 4000
 
 
 class Matrices(NamedTuple):
@@ -29,13 +35,23 @@ class Matrices(NamedTuple):
     v_cov: Any
     D: Any
     y_offset: Any
+    delay: Any
+    """A column with each input's dead time. It has no rows if the model declares none."""
 
     def for_kernels(self) -> tuple[Dynamics, Sensor]:
         """Regroup the tensors as the kernels take them."""
         W = tf.matmul(tf.matmul(self.G, self.w_cov), self.G, transpose_b=True)
+        C, D = self.C, [self.D]
+        if self.delay.shape[0]:
+            # The batch holds the inputs already delayed, and `more` is zero. It carries the
+            # gradient: a longer delay takes F x + C u off what an input has done to x, and its
+            # slope off the input itself.
+            more = tf.transpose(self.delay - tf.stop_gradient(self.delay))
+            D += [-more * tf.matmul(self.H, C), -more * self.D]
+            C = C - more * tf.matmul(self.F, C)
         return (
-            Dynamics(self.F, self.C, W, self.x0_mean, self.x0_cov),
-            Sensor(self.H, tf.concat([self.D, self.y_offset], 1), self.v_cov),
+            Dynamics(self.F, C, W, self.x0_mean, self.x0_cov),
+            Sensor(self.H, tf.concat([*D, self.y_offset], 1), self.v_cov),
         )
 
 
@@ -44,44 +60,90 @@ class Structure:
 
     def __init__(self, given: Matrices, parameters: Parameters) -> None:
         self.parameters = parameters
-        self.start = "given"
-        if isinstance(given.x0_cov, str):
-            self.start = as_choice(given.x0_cov, "x0_cov", ("stationary", "diffuse"))
-            given = given._replace(x0_cov=0.0)
-        self._given = Matrices(*map(_own, Matrices._fields, given))
+        x0_cov, kinds = starts.split(given.x0_cov)
+        given = Matrices(*map(_own, Matrices._fields, given._replace(x0_cov=x0_cov)))
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
-        self._trace()
-        self.n, self.r = self.graph.outputs.C.shape
-        self.m = self.graph.outputs.H.shape[0]
-        self.declared = self.evaluate(parameters.values)
+        self._delay_varies = callable(given.delay)
 
-    def _trace(self) -> None:
         def matrices(values: tf.Tensor) -> Matrices:
-            th = self.parameters.view(values)
+            th = parameters.view(values)
             tensors = {
                 name: callables.call(entry, th, name) if callable(entry) else tf.constant(entry)
-                for name, entry in self._given._asdict().items()
+                for name, entry in given._asdict().items()
                 if entry is not None
             }
-            return _shaped(tensors)
+            return _shaped(tensors, listed_start=not isinstance(kinds, str))
 
-        self.graph = Graph(matrices, (tf.constant(self.parameters.values),), jit=False)
+        self.graph = Graph(matrices, (tf.constant(parameters.values),), jit=False)
+        self.n, self.r = self.graph.outputs.C.shape
+        self.m = self.graph.outputs.H.shape[0]
+        self.is_delayed = bool(self.graph.outputs.delay.shape[0])
+        self.stationary, self.diffuse = starts.masks(kinds, self.n)
+        self.declared = self.evaluate(parameters.values)
+
+    def _unchecked(self, values: Array) -> Matrices:
+        return Matrices(*(tensor.numpy() for tensor in self.graph(tf.constant(values))))
 
     def evaluate(self, values: Array) -> Matrices:
         """The matrices as arrays. Raises UndefinedLikelihoodError if they make no model."""
-        matrices = Matrices(*(tensor.numpy() for tensor in self.graph(tf.constant(values))))
+        matrices = self._unchecked(values)
         for name, matrix in matrices._asdict().items():
             if not np.isfinite(matrix).all():
                 raise self.undefined(f"{name} holds NaN or infinity", values)
         for name in COVARIANCES:
             self.require_covariance(name, getattr(matrices, name), values)
-        if self.start == "stationary" and (modes := unstable(np.linalg.eigvals(matrices.F))).size:
+        if (matrices.delay < 0).any():
             raise self.undefined(
-                f'x0_cov="stationary" needs a stable F (otherwise give a covariance or "diffuse"), '
-                f"but F has the unstable mode {describe_modes(modes)}",
+                f"delay is {matrices.delay.min():g}, but a dead time cannot be negative: if it is "
+                "a parameter, give it lower=0",
                 values,
             )
+        if self.stationary.any():
+            modes = unstable(np.linalg.eigvals(matrices.F[self.stationary][:, self.stationary]))
+            if modes.size:
+                block = "F" if self.stationary.all() else "the stationary states' block of F"
+                raise self.undefined(
+                    'x0_cov="stationary" needs a stable F (otherwise give a covariance or '
+                    f'"diffuse"), but {block} has the unstable mode {describe_modes(modes)}',
+                    values,
+                )
         return matrices
+
+    def delays(self, values: Array) -> Array:
+        """Each input's dead time."""
+        return (self.evaluate(values) if self._delay_varies else self.declared).delay[:, 0]
+
+    def direction(self, values: Array) -> Array:
+        """A change of the free parameters, of their own size, that is special to no model.
+
+        One that is zero moves only if it is in F or H, since a variance could not take both signs.
+        """
+        free = self.parameters.free
+        random = np.random.default_rng(0)
+        shares = random.permutation(np.linspace(0.3, 1, free.size)) * (-1) ** np.arange(free.size)
+        sizes, here = np.abs(values[free]), self._unchecked(values)
+        for i in np.flatnonzero(sizes == 0):
+            there = self._unchecked(values + _GENERIC * (np.arange(values.size) == free[i]))
+            sizes[i] = not (np.array_equal(here.F, there.F) and np.array_equal(here.H, there.H))
+        return shares * sizes
+
+    @functools.cached_property
+    def generic(self) -> Matrices:
+        """The matrices near the declared values, with every free parameter moved a little."""
+        parameters, free = self.parameters, self.parameters.free
+        shares = np.random.default_rng(0).uniform(0.3, 1, free.size)
+        start = parameters.values[free]
+        change = _GENERIC * shares * np.where(start, np.abs(start), 1)
+        values = parameters.values.copy()
+        values[free] += np.where(start + change <= parameters.upper[free], change, -change)
+        values = np.clip(values, parameters.lower, parameters.upper)
+        moved = self._unchecked(values)
+        return moved if np.isfinite(moved.F).all() and np.isfinite(moved.H).all() else self.declared
+
+    def varies(self, name: str, columns: Any = slice(None)) -> bool:
+        """Whether a free parameter enters these columns of a matrix."""
+        moved, declared = getattr(self.generic, name), getattr(self.declared, name)
+        return not np.array_equal(moved[:, columns], declared[:, columns])
 
     def require_covariance(self, name: str, matrix: Array, values: Array) -> None:
         """Raise UndefinedLikelihoodError unless `matrix` is a covariance."""
@@ -92,20 +154,6 @@ class Structure:
         """The error for a fault at these parameter values."""
         where = f" (at {self.parameters.describe(values)})" if values.size else ""
         return UndefinedLikelihoodError(cause + where)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "graph"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._trace()
-        now = self.evaluate(self.parameters.values)
-        for name, old, new in zip(Matrices._fields, self.declared, now, strict=True):
-            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-9, atol=0):
-                raise ValueError(
-                    f"{name} refers to a variable that changed after the model was built, so a "
-                    "copy of the model would differ from it: build the model again"
-                )
 
 
 def unstable(modes: np.ndarray) -> np.ndarray:
@@ -124,18 +172,18 @@ def describe_modes(modes: Any) -> str:
 
 def _own(name: str, entry: Any) -> Array | Callable[[Any], Any] | None:
     """A callable as it is, and a copy of a constant."""
-    if callable(entry) or (entry is None and name in ("C", "D", "y_offset")):
+    if callable(entry) or (entry is None and name in ("C", "D", "y_offset", "delay")):
         return entry
     return as_real(entry, name)
 
 
-def _shaped(given: dict[str, tf.Tensor]) -> Matrices:
+def _shaped(given: dict[str, tf.Tensor], *, listed_start: bool) -> Matrices:
     """Expand scalars and flat vectors, fill in what was left out, and check that all fits."""
     F = _matrix(given["F"], "F", None, None, "")
     n = F.shape[0]
     if n == 0 or F.shape[1] != n:
         raise ValueError(f"F has shape {tuple(given['F'].shape)}, but must be square")
-    require_memory(4000 * n * n, f"a model of {n} states")
+    require_memory(_BYTES_PER_ENTRY_OF_F * n * n, f"a model of {n} states")
     states = f"F is {n}×{n}"
     H = _matrix(given["H"], "H", None, n, states)
     m = H.shape[0]
@@ -152,6 +200,24 @@ def _shaped(given: dict[str, tf.Tensor]) -> Matrices:
         D = _matrix(given["D"], "D", m, r, outputs + ("" if r is None else f", C has {r} columns"))
     else:
         D = tf.zeros((m, 0 if C is None else C.shape[1]), tf.float64)
+    if given["x0_cov"].shape.rank == 1 and (listed_start or given["x0_cov"].shape[0] > 1):
+        if given["x0_cov"].shape[0] != n:
+            raise ValueError(
+                f"x0_cov lists {given['x0_cov'].shape[0]} starts, but {states}: give one for each "
+                'state, as a variance, "stationary" or "diffuse"'
+            )
+        given["x0_cov"] = tf.linalg.diag(given["x0_cov"])
+    errors = given["v_cov"].shape
+    if errors.is_fully_defined() and errors.rank and max(errors) > m:
+        raise ValueError(
+            f"v_cov has shape {tuple(given['v_cov'].shape)}, but {outputs}, and one m×m covariance "
+            "serves all samples: to give each reading its own error, pass y_sd to the Record"
+        )
+    delay = tf.zeros((0, 1), tf.float64)
+    if "delay" in given:
+        if not D.shape[1]:
+            raise ValueError("delay is given, but the model has no input (C is None) to delay")
+        delay = _column(given["delay"], "delay", D.shape[1], "each input needs one dead time")
     return Matrices(
         F,
         tf.zeros((n, D.shape[1]), tf.float64) if C is None else C,
@@ -163,6 +229,7 @@ def _shaped(given: dict[str, tf.Tensor]) -> Matrices:
         _covariance(given["v_cov"], "v_cov", m, outputs),
         D,
         _column(given.get("y_offset", tf.zeros((), tf.float64)), "y_offset", m, outputs),
+        delay,
     )
 
 
@@ -181,9 +248,8 @@ def _matrix(
         if len(candidate) == 2 and rows in (None, candidate[0]) and columns in (None, candidate[1]):
             return given if candidate == shape else tf.reshape(given, candidate)
     wanted = f"({'any' if rows is None else rows}, {'any' if columns is None else columns})"
-    raise ValueError(
-        f"{name} has shape {shape}, but must have shape {wanted}" + (why and f": {why}")
-    )
+    reason = f": {why}" if why else ""
+    raise ValueError(f"{name} has shape {shape}, but must have shape {wanted}{reason}")
 
 
 def _column(given: tf.Tensor, name: str, size: int, why: str) -> tf.Tensor:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cdkf_tf import CdkfWarning, Model, ModelCheckWarning, Record
+from cdkf_tf import CdkfWarning, Model, ModelCheckWarning, Param, Record
 from tests import reference
 from tests.fixtures import AWKWARD, TH, awkward, awkward_data
 
@@ -71,14 +71,40 @@ def test_badly_scaled_system_of_ten_states(kind, mixed, seed):
     assert_allclose(check(F.T, None, H=broken.T).unobservable_modes, [lost], rtol=1e-5)
 
 
-@pytest.mark.parametrize("thesis", [True, False])
-def test_a_failed_check_warns_and_the_fit_goes_on(thesis):
+def test_a_failed_check_warns_and_mle_fit_goes_on():
     model = Model(0, None, 1, 1, 0, 1, lambda th: th[0], 0.1, [1.0])
     t = np.arange(50.0)
     y = model.sim(None, t, seed=0).y
     with pytest.warns(ModelCheckWarning, match="F is not stable.*mode 0") as caught:
-        result = model.mle_fit([2], t, None, y) if thesis else model.fit(Record(t, None, y))
+        result = model.mle_fit([2], t, None, y)
     assert result.success and caught[0].filename == __file__
+
+
+def test_fit_only_notes_an_integrator_or_a_lack_of_noise():
+    t, random = np.arange(100), np.random.default_rng(0)
+    th = {"a": Param(0.2, lower=0)}
+    walk = Model(0, None, 1, 1, 0, "diffuse", lambda p: p.a, 1, th)
+    noiseless = Model(lambda p: -p.a, None, 0, 1, 5, 0, 1, 1, th)
+    y = random.normal(size=100).cumsum() + random.normal(size=100)
+    assert "F is not stable" in walk.fit(Record(t, None, y)).summary()
+    y = 5 * np.exp(-t / 9) + random.normal(size=100)
+    assert "(F, G) is not controllable" in noiseless.fit(Record(t, None, y)).summary()
+
+
+@pytest.mark.parametrize(
+    ("F", "message"),
+    [
+        (lambda th: [[0.2 * th[0], 1], [0, -1]], "the mode 0.2 grows"),
+        (lambda th: [[-th[0], 0], [1, -2]], "the outputs miss the mode -2"),
+    ],
+)
+def test_fit_warns_of_what_endangers_it(F, message):
+    model = Model(F, None, np.eye(2), [1, 0], 0, 1, 1, 0.1, [1.0])
+    record = Record(np.arange(30), None, np.random.default_rng(0).normal(size=30).cumsum())
+    with pytest.warns(ModelCheckWarning, match=message) as caught:
+        model.fit(record)
+    assert caught[0].filename == __file__
+    assert model.fit(record, check=False).success
 
 
 def test_statespace_round_trip():

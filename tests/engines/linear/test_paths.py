@@ -18,11 +18,11 @@ def compare(model, data, th=None, path=None):
     core, batch = model.engine.discretisation, batch_of(data)
     values = core.structure.parameters.resolve(th)
     if path:
-        result = likelihood.run(core, batch, values, path, gradient=True)
+        result = likelihood.run(core, batch, values, path, True)
     else:
-        result = likelihood.evaluate(core, batch, values, gradient=True)
+        result = likelihood.evaluate(core, batch, values, True)
         assert model.loglik(data, th) == model.loglik_and_grad(data, th)[0] == -result.chi
-    plain = likelihood.run(core, batch, values, "plain", gradient=True)
+    plain = likelihood.run(core, batch, values, "plain", True)
     assert result.chi == pytest.approx(plain.chi, rel=1e-9)
     assert_allclose(result.gradient, plain.gradient, rtol=1e-7)
     return result
@@ -126,3 +126,41 @@ def test_a_start_at_the_steady_covariance_still_lets_its_derivatives_settle(walk
 
 def test_the_square_root_filter_agrees_with_the_plain_loop():
     compare(awkward(), long_record(150, [np.s_[0, ::3], np.s_[1, ::5]]), path="square root")
+
+
+@pytest.fixture(scope="module")
+def wide():
+    """Ten states in units from 1e-3 to 1e3, with two inputs and three outputs."""
+    random, units = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 10)[:, None]
+    skew = np.triu(random.normal(size=(10, 10)), 1)
+    skew, rates = units * (skew - skew.T) / units.T, np.diag(np.geomspace(0.05, 2, 10))
+    C, H = units * random.normal(size=(10, 2)), random.normal(size=(3, 10)) / units.T
+    return Model(
+        F=lambda th: th.coupling * skew - th.rate * rates,
+        C=lambda th: th.gain * C,
+        G=np.diag(units[:, 0]),
+        H=lambda th: H * th.sensor,
+        x0_mean=lambda th: th.gain * units,
+        x0_cov=lambda th: th.p * np.diag(units[:, 0] ** 2),
+        w_cov=lambda th: th.q,
+        v_cov=lambda th: th.r * (np.eye(3) + 0.3),
+        th={"coupling": 1, "rate": 1, "gain": 1, "sensor": 1, "p": 1, "q": 0.3, "r": 0.2},
+        solver="exact",
+    )
+
+
+@pytest.mark.parametrize(
+    ("th", "path"),
+    [
+        ({}, "settled"),
+        ({"p": 0}, "settled"),
+        ({"q": 1e-5, "rate": 0.01}, "settled"),
+        ({"q": 0, "rate": 0}, "steady"),
+        ({"p": 1e5, "q": 1e-4}, "steady"),
+    ],
+)
+def test_many_states_take_the_steady_gain_from_the_start_where_that_is_safe(wide, th, path):
+    t, u = 0.1 * np.arange(601), np.random.default_rng(1).normal(size=(2, 601))
+    y = wide.sim(u, t, th, seed=0).y
+    y[0, :3] = y[2] = np.nan
+    assert compare(wide, Record(t, u, y), th).path == path

@@ -102,16 +102,25 @@ def test_what_cannot_be_right_is_warned_of(name):
     assert value != pytest.approx(float(exact_loglik(M, T, y)), rel=1e-7)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_right_or_warned(seed):
-    random = np.random.default_rng(seed)
-    gap, P0, Q, R, ratio = 10 ** random.uniform([-12, 0, -8, -20, 0], [0, 18, 0, 0, 13])
-    changes = {"H": [[1, 1], [1, 1 + gap]], "x0_cov": P0, "G": Q * np.eye(2), "v_cov": R}
-    model, M, y = build(changes | {"F": stiff(ratio)})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PrecisionWarning)
-        value = model.loglik(Record(T, None, y))
-    assert caught or value == pytest.approx(float(exact_loglik(M, T, y)), rel=1e-6)
+def test_silence_means_six_digits_and_a_warning_means_fewer_than_nine():
+    """Both verdicts are held to the true error, and each must be given often."""
+    errors = {True: [], False: []}
+    for seed in range(24):
+        random = np.random.default_rng(seed)
+        severity = 1 if seed % 2 else 0.6
+        decades = severity * random.uniform([-12, 0, -8, -20, 0], [0, 18, 0, 0, 13])
+        gap, P0, Q, R, ratio = 10**decades
+        changes = {"H": [[1, 1], [1, 1 + gap]], "x0_cov": P0, "G": Q * np.eye(2), "v_cov": R}
+        model, M, y = build(changes | {"F": stiff(ratio)})
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            value = model.loglik(Record(T, None, y))
+        warned = any(item.category is PrecisionWarning for item in caught)
+        expected = float(exact_loglik(M, T, y))
+        errors[warned].append(abs(value - expected) / max(abs(expected), 1))
+    print(errors)
+    assert len(errors[False]) >= 12 and max(errors[False]) < 1e-6
+    assert len(errors[True]) >= 2 and min(errors[True]) > 1e-9
 
 
 def test_the_sensitivity_equations_warn_where_they_lose_digits():

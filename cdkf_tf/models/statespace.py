@@ -1,0 +1,46 @@
+"""A linear model as a python-control system."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cdkf_tf.engines.linear.structure import Matrices
+from cdkf_tf.support.arrays import as_count
+from cdkf_tf.support.errors import CdkfWarning, warn
+
+if TYPE_CHECKING:
+    import control
+
+Names = tuple[str, ...] | None
+
+
+def convert(
+    matrices: Matrices, u_names: Names, y_names: Names, pade: int | None
+) -> "control.StateSpace":
+    """The system from u to y. `pade` is the order at which to approximate each delay."""
+    import control
+
+    order = None if pade is None else as_count(pade, "pade")
+    if matrices.y_offset.any():
+        warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
+    C, D = (M if M.size else np.zeros((len(M), 1)) for M in (matrices.C, matrices.D))
+    A, B, H = matrices.F, C, matrices.H
+    delays = matrices.delay[:, 0]
+    if delays.any() and order is None:
+        warn(
+            f"a StateSpace cannot hold a dead time, so the delay {delays.tolist()} is left out: "
+            "pass pade=3 for Padé's approximation of that order",
+            CdkfWarning,
+        )
+    elif delays.any():
+        lags = [control.ss(control.tf(*control.pade(delay, order))) for delay in delays]
+        late = control.append(*lags)
+        A = np.block([[A, C @ late.C], [np.zeros((late.nstates, len(A))), late.A]])
+        B, H, D = np.vstack([C @ late.D, late.B]), np.hstack([H, D @ late.C]), D @ late.D
+    return control.ss(A, B, H, D, dt=0, inputs=_labels(u_names), outputs=_labels(y_names))
+
+
+def _labels(names: Names) -> list[str] | None:
+    """python-control keeps the dot for its own use, and needs names that differ."""
+    labels = [name.replace(".", "_") for name in names or ()]
+    return labels if labels and len(set(labels)) == len(labels) else None
