@@ -3,7 +3,6 @@
 import mpmath
 import numpy as np
 import pytest
-import tensorflow as tf
 from numpy.testing import assert_allclose
 
 from cdkf_tf import Model, ModelCheckWarning, Param, PrecisionWarning, Record
@@ -144,9 +143,10 @@ def test_paths_cannot_be_drawn_of_a_state_that_nothing_determines():
 
 
 def test_only_a_flat_prior_that_biases_the_estimate_draws_a_warning():
-    records = [Record(np.arange(5), None, y) for y in RANDOM.normal(size=(30, 5)).cumsum(1)]
+    decays = 3 * 0.5 ** np.arange(5) + np.random.default_rng(1).normal(0, 0.7, (30, 5))
+    records = [Record(np.arange(5), None, y) for y in decays]
     th = {"a": Param(0.5, lower=0)}
-    decaying = Model(lambda p: -tf.abs(p.a), None, 1, 1, 0, "diffuse", 1, 0.01, th)
+    decaying = Model(lambda p: -p.a, None, 1, 1, 0, "diffuse", 1, 0.01, th)
     with pytest.warns(ModelCheckWarning, match='30 records of about 5 samples.*"stationary"'):
         decaying.fit(records)
     assert Model(0, None, 1, 1, 0, "diffuse", lambda p: p.a, 0.01, th).fit(records).nobs == 120
