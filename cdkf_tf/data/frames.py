@@ -1,4 +1,4 @@
-"""Read times and signals out of a pandas data frame."""
+"""Find columns in a pandas data frame, and read their cells."""
 
 import difflib
 from collections.abc import Hashable
@@ -6,23 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.support.arrays import Array, as_real
-from cdkf_tf.support.errors import CdkfWarning, warn
-
-_SECONDS = {
-    name: seconds
-    for names, seconds in {
-        "ns": 1e-9,
-        "us": 1e-6,
-        "ms": 1e-3,
-        "s sec second seconds": 1.0,
-        "min minute minutes": 60.0,
-        "h hour hours": 3600.0,
-        "D d day days": 86400.0,
-        "W week weeks": 604800.0,
-    }.items()
-    for name in names.split()
-}
+from cdkf_tf.data import clock, labels
+from cdkf_tf.support.arrays import Array, as_real, require_room
 
 
 def require_frame(frame: Any) -> None:
@@ -31,70 +16,133 @@ def require_frame(frame: Any) -> None:
         import pandas as pd
     except ImportError as error:
         raise ImportError(
-            "Record.from_frame needs pandas: install cdkf_tf with its extra, cdkf_tf[pandas]"
+            "reading a frame needs pandas: install cdkf_tf with its extra, cdkf_tf[pandas]"
         ) from error
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
-            f"from_frame takes a pandas DataFrame, not {type(frame).__name__}: "
+            f"df must be a pandas DataFrame, not {type(frame).__name__}: "
             "read a file with pandas.read_csv first"
         )
 
 
-def labels(frame: Any, chosen: Any) -> list[Hashable]:
+def listed(frame: Any, chosen: Any) -> list[Any]:
     """Column labels, given none, one or several."""
     if chosen is None:
         return []
     if isinstance(chosen, set | frozenset):
         raise TypeError(f"the columns {chosen} are a set, which has no order: pass a list")
+    if labels.is_frame(chosen) or (labels.is_series(chosen) and chosen.index.equals(frame.index)):
+        raise TypeError("name the columns by their labels, such as 'y', and not by their values")
     single = np.isscalar(chosen) or (isinstance(chosen, tuple) and chosen in frame.columns)
     return [chosen] if single else list(chosen)
 
 
-def column(frame: Any, label: Hashable) -> Any:
-    """The one column with this label."""
-    if not isinstance(label, Hashable):
-        raise TypeError(f"{label!r} is not a column's label: name one column")
-    if label not in frame.columns:
-        close = difflib.get_close_matches(str(label), map(str, frame.columns), 1)
+class Columns:
+    """Looks up a frame's columns, and the named levels of its index."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame
+        self._levels = [
+            name for name in frame.index.names if name is not None and name not in frame.columns
+        ]
+        self._asked: dict[Hashable, Hashable] = {}
+
+    def find(self, label: Any) -> Hashable:
+        """The frame's own label: this one, or the only one that differs just in case or spaces."""
+        if not isinstance(label, Hashable):
+            raise TypeError(f"a {type(label).__name__} is not a column's label: name one column")
+        offered = [*self._frame.columns, *self._levels]
+        found = [offered[i] for i in labels.matches(label, offered)]
+        if label in self._frame.columns:
+            found = [label]
+        if not found:
+            raise ValueError(self._not_found(label))
+        if len(found) > 1:
+            raise ValueError(f"the frame has no column {label!r}, and {found} are alike: name one")
+        earlier = self._asked.setdefault(found[0], label)
+        if earlier != label:
+            raise ValueError(
+                f"{earlier!r} and {label!r} would both be the column {found[0]!r}: the frame's "
+                f"columns are {list(self._frame.columns)}"
+            )
+        return found[0]
+
+    def __getitem__(self, label: Any) -> Any:
+        """One column, as a Series."""
+        own = self.find(label)
+        if own in self._levels:
+            return self._frame.index.get_level_values(own).to_series(index=self._frame.index)
+        if self._frame[own].ndim != 1:
+            raise ValueError(f"the frame has several columns named {own!r}: rename them")
+        return self._frame[own]
+
+    def unused(self) -> list[tuple[Hashable, Any]]:
+        """The columns that nobody has asked for, each with its label."""
+        return [(label, cells) for label, cells in self._frame.items() if label not in self._asked]
+
+    def _not_found(self, label: Hashable) -> str:
+        names = list(map(str, self._frame.columns))
+        text = f"the frame has no column {label!r}"
+        for name in names:
+            for separator in ";\t|,":
+                parts = [part.strip("\"'") for part in name.split(separator)]
+                if len(parts) > 1 and labels.matches(label, parts):
+                    return f"{text}, but one named {name!r}: give read_csv sep={separator!r}"
+        top = self._frame.head().reset_index(allow_duplicates=True)
+        for row, cells in enumerate(top.to_numpy(object)):
+            if labels.matches(label, [cell for cell in cells if isinstance(cell, str)]):
+                return (
+                    f"{text}, but that name stands in row {row}: give read_csv skiprows= to pass "
+                    "over the lines above the header"
+                )
+        close = difflib.get_close_matches(str(label), names, 1)
         guess = f" (did you mean {close[0]!r}?)" if close else ""
-        if label == frame.index.name:
-            guess = " (that is the index: leave t out to use it)"
-        raise ValueError(
-            f"the frame has no column {label!r}{guess}: its columns are {list(frame.columns)}"
-        )
-    if frame[label].ndim != 1:
-        raise ValueError(f"the frame has several columns named {label!r}: rename them")
-    return frame[label]
+        return f"{text}{guess}: its columns are {list(self._frame.columns)}"
 
 
-def index_as_times(frame: Any) -> Any:
-    """The frame's index, unless it cannot be times. Warns if it only numbers dated rows."""
-    if frame.index.nlevels > 1:
-        raise ValueError(
-            "the frame's index has several levels: call reset_index, name the time column with t=, "
-            "and make one Record of each experiment"
-        )
-    dated = [label for label, dtype in frame.dtypes.items() if dtype.kind in "mM"]
-    if dated and frame.index.dtype.kind == "i" and frame.index.name is None:
-        warn(f"the times are the row numbers: to use the dates, pass t={dated[0]!r}", CdkfWarning)
-    return frame.index
+def blank(cells: Any) -> np.ndarray:
+    """Which cells of a column or an index are missing, or hold only spaces."""
+    missing = np.array(cells.isna())
+    if cells.dtype.kind == "O":
+        missing |= np.array([isinstance(cell, str) and not cell.strip() for cell in cells], bool)
+    return missing
 
 
-def numbers(values: Any, what: str, *, nan_ok: bool) -> Array:
-    """A column or index as floats, with NaN for every kind of missing value."""
-    if values.dtype.kind in "mM":
+def holds_dates(cells: Any) -> bool:
+    """Whether a column begins with dates or durations of any kind."""
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind in "mM"
+    first = cells.dropna().iloc[:1].tolist()
+    return any(map(clock.looks_like_date, first)) or clock.as_dates(first, "") is not None
+
+
+def numbers(cells: Any, what: str, rows: Any) -> Array:
+    """A column or an index as floats, with NaN for every kind of missing value."""
+    if cells.dtype.kind in "mM":
         raise TypeError(f"{what} holds dates or durations, which can only serve as t")
-    if values.dtype.kind in "iufb":
-        return as_real(values.to_numpy(dtype=float, na_value=np.nan), what, nan_ok=nan_ok)
-    entries = np.array(values.to_numpy(dtype=object))
-    entries[np.asarray(values.isna())] = None
-    if texts := [entry for entry in entries if isinstance(entry, str)]:
-        example = next((text for text in texts if not _reads_as_number(text)), texts[0])
-        raise ValueError(
-            f"{what} holds text, such as {example!r}: give read_csv decimal=',' for a decimal "
-            "comma, parse_dates= for dates, or na_values= for a word that means missing"
-        )
-    return as_real(entries, what, nan_ok=nan_ok)
+    require_room(cells.shape, what)
+    if cells.dtype.kind in "iufb":
+        values = np.array(cells.to_numpy(dtype=float, na_value=np.nan))
+    else:
+        entries = np.array(cells.to_numpy(dtype=object))
+        entries[blank(cells)] = None
+        values = np.array([_number(*cell, what) for cell in zip(entries, rows, strict=True)])
+    if np.isinf(values).any():
+        row = rows[int(np.argmax(np.isinf(values)))]
+        raise ValueError(f"{what} is infinite in row {row}: mark a missing value with NaN")
+    return values
+
+
+def _number(entry: Any, row: Any, what: str) -> float:
+    if entry is None:
+        return np.nan
+    if isinstance(entry, float | int):
+        return float(entry)
+    if not isinstance(entry, str):
+        return as_real([entry], f"{what}, in row {row},", nan_ok=True).item()
+    if _reads_as_number(entry):
+        return float(entry)
+    raise ValueError(f"{what} holds the text {entry!r} in row {row}: {_advice(entry)}")
 
 
 def _reads_as_number(text: str) -> bool:
@@ -102,43 +150,36 @@ def _reads_as_number(text: str) -> bool:
         float(text)
     except ValueError:
         return False
-    return True
+    return "_" not in text
 
 
-def seconds_in(unit: str) -> float:
-    """The length of a time unit."""
-    if not isinstance(unit, str) or unit not in _SECONDS:
-        raise ValueError(f"time_unit is {unit!r}, but must be one of {', '.join(_SECONDS)}")
-    return _SECONDS[unit]
+def _advice(text: str) -> str:
+    """How to mend a cell that is no number."""
+    if clock.looks_like_date(text):
+        return "dates can only serve as t"
+    if _reads_as_number(text.replace(".", "").replace(",", "").replace(" ", "")) and "," in text:
+        return "give read_csv decimal=',' for a decimal comma, or thousands=','"
+    if any(map(str.isdigit, text)) and sum(map(text.count, "/.:-")) > 1:
+        return (
+            "only ISO dates such as '2024-01-31 13:45' have one reading, so convert others with "
+            "pandas.to_datetime(column, format=...), and durations with pandas.to_timedelta"
+        )
+    return "mend or drop that row, or give read_csv na_values= for a word that means missing"
 
 
-def clock(values: Any) -> Any:
-    """`values` as a pandas index of dates or of durations, or None if they are neither."""
-    import pandas as pd
+def require_no_digits_as_text(cells: Any, what: str) -> None:
+    """Refuse a column of numbers that is text for no visible reason.
 
-    index = pd.Index(values)
-    kind = pd.api.types.infer_dtype(index, skipna=True)
-    if kind == "period":
-        return pd.PeriodIndex(index).to_timestamp()
-    if kind in ("timedelta", "timedelta64") or index.dtype.kind == "m":
-        return pd.TimedeltaIndex(index)
-    if kind in ("date", "datetime", "datetime64") or index.dtype.kind == "M":
-        if index.dtype != object:
-            return pd.DatetimeIndex(index)
-        # Loose objects may carry different offsets, as across a change to daylight saving time.
-        zoned = {getattr(entry, "tzinfo", None) is not None for entry in index.dropna()}
-        if len(zoned) > 1:
-            raise ValueError("some dates have a time zone and some do not: give all of them one")
-        return pd.DatetimeIndex(pd.to_datetime(index, utc=True in zoned))
-    return None
-
-
-def elapsed(times: Any, origin: Any, unit: str, what: str) -> Array:
-    """The time from `origin` to each of the dates or durations, in `unit`."""
-    if times.hasnans:
-        raise ValueError(f"{what} has no time (NaT) in row {int(np.argmax(times.isna()))}")
-    try:
-        since = times - origin
-    except TypeError as error:
-        raise TypeError(f"{what} does not match the record's own times: {error}") from None
-    return np.asarray(since.to_numpy() / np.timedelta64(1, "s") / seconds_in(unit), float)
+    read_csv leaves "1.234" as text under decimal=",", where it means a thousand times more. One
+    cell of spaces, on the other hand, is reason enough for a whole column of text.
+    """
+    if cells.dtype.kind != "O":
+        return
+    rows = cells.index if labels.is_series(cells) else range(len(cells))
+    texts = [(cell, row) for cell, row in zip(cells, rows, strict=True) if isinstance(cell, str)]
+    if texts and all(_reads_as_number(text) for text, _ in texts):
+        text, row = texts[0]
+        raise ValueError(
+            f"{what} holds numbers as text, such as {text!r} in row {row}: convert it with "
+            "pandas.to_numeric"
+        )

@@ -36,13 +36,42 @@ class Pieces(NamedTuple):
     """Shape (pieces, ORDER + 1, r): the input on [0, 1], by rising power."""
 
 
+class Piecewise:
+    """An input function of which only the samples and the pieces are left, as after saving."""
+
+    def __init__(self, t: Array, u: Array, pieces: Pieces) -> None:
+        self._t, self._u, self._coefficients = t, u, pieces.coefficients
+        ends = np.cumsum(pieces.share) - pieces.interval
+        whole = np.diff(t)[pieces.interval]
+        self._starts = t[pieces.interval] + whole * (ends - pieces.share)
+        self._lengths = whole * pieces.share
+
+    def __call__(self, times: Any) -> Array:
+        """The inputs, r×T, at times within the record."""
+        times = np.atleast_1d(times)
+        if times.max() > self._t[-1]:
+            raise ValueError(
+                f"u is not known at t = {times.max():.15g}, as this record keeps its input "
+                f"function only up to t = {self._t[-1]:.15g}: use forecast, which takes an input"
+            )
+        piece = np.maximum(np.searchsorted(self._starts, times, side="right") - 1, 0)
+        lengths = np.where(self._lengths[piece] > 0, self._lengths[piece], 1)
+        powers = np.vander((times - self._starts[piece]) / lengths, ORDER + 1, increasing=True)
+        between = np.einsum("tk,tkr->rt", powers, self._coefficients[piece])
+        sample = np.searchsorted(self._t, times)
+        return np.where(self._t[sample] == times, self._u[:, sample], between)
+
+
 def sampler(function: Callable[[Any], Any], t: Array) -> Sampler:
     """Return a function from T times to the r×T inputs, which are checked to be finite."""
+    if isinstance(function, Piecewise):
+        return function
     sample = _whole_arrays(function, t) or _one_at_a_time(function)
 
     def checked(times: Array) -> Array:
         u = sample(times)
-        if (bad := np.flatnonzero(~np.isfinite(u).all(0))).size:
+        bad = np.flatnonzero(~np.isfinite(u).all(0))
+        if bad.size:
             raise ValueError(f"u is NaN or infinite at t = {times[bad[0]]:.15g}")
         return u
 

@@ -3,14 +3,36 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf.data import frames
+from cdkf_tf.data import future_inputs, labels
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.clock import Clock, seconds_in
+from cdkf_tf.data.frame_reader import FrameReader, Part, Request
 from cdkf_tf.data.signals import Signals
-from cdkf_tf.support.arrays import Array, as_number, as_real, as_times, frozen
+from cdkf_tf.support.arrays import Array, as_number, as_real, frozen
+from cdkf_tf.support.errors import CdkfWarning, warn
+
+
+class Description(NamedTuple):
+    """All that a Record holds besides its Signals."""
+
+    hold: str | tuple[str, ...]
+    y_names: tuple[str, ...]
+    u_names: tuple[str, ...]
+    t_name: str = "t"
+    """The label of a time axis, which says what the numbers count if they came from dates."""
+    name: str | None = None
+    clock: Clock | None = None
+    digest: str | None = None
+    """That of the record which this one was made from by blanking readings."""
+
+    @property
+    def t_column(self) -> str:
+        """The name of the times alone, as for a column of dates."""
+        return self.t_name if self.clock is None else self.t_name.rpartition(" (")[0]
 
 
 class Record:
@@ -23,7 +45,7 @@ class Record:
     u : array of shape (r, N), function of time, or None
     y : array, shape (m, N)
         NaN is a missing value. Every other value counts, the first column too.
-    hold : {"zoh", "foh", "impulse"}, or a list with one for each input
+    hold : {"zoh", "foh", "impulse"}, or a list or dict with one for each input
         Whether an input array is held from each sample to the next, is linear between them, or
         holds amounts that are each given just after that sample's reading.
     y_sd : array of shape (m, N), or one number, optional
@@ -34,7 +56,7 @@ class Record:
         It labels the record's own estimates, as in `T0[a]`, and its plots.
     y_names, u_names : sequences of str, optional
     t_name : str, optional
-        Names for tables and plots.
+        Names for tables and plots. By default they are those that pandas objects carry.
     """
 
     def __init__(
@@ -51,14 +73,18 @@ class Record:
         u_names: Sequence[str] | None = None,
         t_name: str = "t",
     ) -> None:
-        self._signals = replace(Signals.convert(t, u, y, hold, y_sd), known=_as_known(known))
-        self._hold = hold if isinstance(hold, str) else self._signals.hold
-        self._name = None if name is None else str(name)
-        self._signals.require_observation()
-        self._y_names = _names(y_names, y, "y", len(self._signals.y))
-        self._u_names = _names(u_names, u, "u", len(self._signals.u))
-        self._t_name = str(t_name)
-        self._clock: tuple[Any, str] | None = None
+        y_sd = labels.errors_in_order(y_sd, _listed(y_names) or labels.signal_names(y))
+        hold = _holds_in_order(hold, _listed(u_names) or labels.signal_names(u))
+        signals = Signals.convert(t, u, y, hold, y_sd)
+        signals.require_observation()
+        self._signals = replace(signals, known=_as_known(known))
+        self._about = Description(
+            hold if isinstance(hold, str) else signals.hold,
+            _names(y_names, y, "y", len(signals.y)),
+            _names(u_names, u, "u", len(signals.u)),
+            str(t_name),
+            None if name is None else str(name),
+        )
         self._batches: dict[bool, tuple[tuple[Record, ...], Batch]] = {}
 
     @classmethod
@@ -69,9 +95,16 @@ class Record:
         u: Any = None,
         t: Any = None,
         time_unit: str = "s",
-        hold: str = "zoh",
+        hold: Any = "zoh",
+        *,
+        y_sd: Any = None,
+        known: Any = None,
+        name: Any = None,
     ) -> "Record":
         """Take a record from a pandas data frame with one row for each sample.
+
+        Empty rows are left out. A label also finds a column that differs from it only in case or
+        spaces, if just one does.
 
         Parameters
         ----------
@@ -80,45 +113,63 @@ class Record:
         t : column label, optional
             By default the times are the index.
         time_unit : {"s", "min", "h", "D", "W", "ms", "us", "ns"}
-            Dates and durations become this unit since the first row. Numbers are taken as they are.
-        hold : {"zoh", "foh"}
+            Dates, ISO dates as text, and durations become this unit since the first row. Numbers
+            are taken as they are.
+        hold, name
+            As for a Record.
+        y_sd : column label, or a list with one for each output, optional
+            A number stands for a constant column, and None in a list for no known error.
+        known : column label or list of them, optional
+            Columns that are constant, and are named as the fixed parameters that they set. A dict
+            leads from a parameter's name to its column, or to a number.
         """
-        frames.require_frame(df)
-        frames.seconds_in(time_unit)
-        y_labels, u_labels = frames.labels(df, y), frames.labels(df, u)
-        if not y_labels or not len(df):
-            raise ValueError("nothing is observed: the frame has no rows, or y names no column")
+        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known))
+        return cls._from_part(reader, reader.part(), hold, name)
 
-        def read(chosen: list[Any], nan_ok: bool) -> list[Array]:
-            return [
-                frames.numbers(frames.column(df, label), f"column {label!r}", nan_ok=nan_ok)
-                for label in chosen
-            ]
+    @classmethod
+    def from_groups(
+        cls,
+        df: Any,
+        by: Any,
+        y: Any,
+        u: Any = None,
+        t: Any = None,
+        time_unit: str = "s",
+        hold: Any = "zoh",
+        *,
+        y_sd: Any = None,
+        known: Any = None,
+    ) -> list["Record"]:
+        """Take one record for each group of a long frame, in the order of their first rows.
 
-        source = frames.index_as_times(df) if t is None else frames.column(df, t)
-        what = "the frame's index" if t is None else f"column {t!r}"
-        t_name = "t" if source.name is None else str(source.name)
-        if (dates := frames.clock(source)) is None:
-            times = frames.numbers(source, what, nan_ok=False)
-        else:
-            times = frames.elapsed(dates, dates[0], time_unit, what)
-            t_name = f"{t_name} ({time_unit} since {dates[0]})"
-            if (falls := np.flatnonzero(np.diff(times) < 0)).size:
-                raise ValueError(
-                    f"{what} decreases from {dates[falls[0]]} to {dates[falls[0] + 1]}: sort the "
-                    "rows by time, or, if the clocks went back, give the dates their time zone "
-                    "with tz_localize(zone, ambiguous='infer')"
-                )
+        `by` is a column's label or a list of them, and its values name the records. The groups'
+        rows may be interleaved. Dates count from each group's own first row. The other arguments
+        are those of `from_frame`.
+        """
+        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known, by))
+        records = []
+        for name, rows in reader.groups():
+            try:
+                records.append(cls._from_part(reader, reader.part(rows), hold, name))
+            except ValueError as error:
+                raise ValueError(f"in the group {name!r}, {error}") from None
+        return records
+
+    @classmethod
+    def _from_part(cls, reader: FrameReader, part: Part, hold: Any, name: Any) -> "Record":
         record = cls(
-            as_times(times, what),
-            read(u_labels, nan_ok=False) or None,
-            read(y_labels, nan_ok=True),
+            part.t,
+            part.u,
+            part.y,
             hold,
-            y_names=[str(label) for label in y_labels],
-            u_names=[str(label) for label in u_labels],
-            t_name=t_name,
+            y_sd=part.y_sd,
+            known=part.known,
+            name=name,
+            y_names=reader.y_names,
+            u_names=reader.u_names,
+            t_name=part.t_name,
         )
-        record._clock = None if dates is None else (dates[0], time_unit)
+        record._about = record._about._replace(clock=part.clock)
         return record
 
     @property
@@ -139,7 +190,7 @@ class Record:
     @property
     def hold(self) -> str | tuple[str, ...]:
         """How the inputs run between samples: one word for all, or one for each."""
-        return self._hold
+        return self._about.hold
 
     @property
     def y_sd(self) -> Array | None:
@@ -154,26 +205,27 @@ class Record:
     @property
     def name(self) -> str | None:
         """The record's name, if it has one."""
-        return self._name
+        return self._about.name
 
     @property
     def y_names(self) -> tuple[str, ...]:
         """The outputs' names."""
-        return self._y_names
+        return self._about.y_names
 
     @property
     def u_names(self) -> tuple[str, ...]:
         """The inputs' names."""
-        return self._u_names
+        return self._about.u_names
 
     @property
     def t_name(self) -> str:
         """The label of a time axis."""
-        return self._t_name
+        return self._about.t_name
 
     def __repr__(self) -> str:
+        named = "" if self.name is None else f" {self.name!r}"
         return (
-            f"<Record of {self.t.size} samples from t = {self.t[0]:g} to {self.t[-1]:g}, "
+            f"<Record{named} of {self.t.size} samples from t = {self.t[0]:g} to {self.t[-1]:g}, "
             f"y = {list(self.y_names)}, u = {list(self.u_names)}, hold = {self.hold!r}>"
         )
 
@@ -189,15 +241,35 @@ def _as_known(known: Any) -> dict[str, float]:
     return {name: as_number(value, f"known[{name!r}]") for name, value in known.items()}
 
 
+def _listed(names: Any) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    return (str(names),) if np.isscalar(names) else tuple(map(str, names))
+
+
 def _names(given: Any, signals: Any, letter: str, count: int) -> tuple[str, ...]:
-    if given is None and count == 1:
-        given = getattr(signals, "name", None) if hasattr(signals, "iloc") else None
-    if given is None:
-        return (letter,) if count == 1 else tuple(f"{letter}{i}" for i in range(count))
-    names = (str(given),) if np.isscalar(given) else tuple(map(str, given))
+    names, carried = _listed(given), labels.signal_names(signals)
+    if names is None:
+        return carried or labels.default_names(letter, count)
     if len(names) != count:
         raise ValueError(f"{letter}_names has {len(names)} names, but {letter} has {count} rows")
+    if carried and labels.misplaced(carried, names):
+        warn(
+            f"{letter} is labelled {list(carried)}, but {letter}_names calls those rows "
+            f"{list(names)}: put them in one order",
+            CdkfWarning,
+        )
     return names
+
+
+def _holds_in_order(hold: Any, inputs: tuple[str, ...] | None) -> Any:
+    if labels.is_series(hold) and hold.index.dtype.kind == "i":
+        return list(hold)
+    if not hasattr(hold, "items"):
+        return hold
+    if not inputs:
+        raise ValueError("hold names inputs, but they have no names: give u_names, or a list")
+    return labels.spread_over(hold, inputs, "zoh", "hold")
 
 
 def as_record(record: Any) -> Record:
@@ -225,18 +297,18 @@ def batch_of(data: Any) -> Batch:
     remembered = records[0]._batches.get(len(records) > 1)
     if remembered is not None and remembered[0] == records[1:]:
         return remembered[1]
+    namings: dict[tuple[tuple[str, ...], ...], int] = {}
     for i, record in enumerate(map(as_record, records)):
-        for letter, first, own in (
-            ("y", records[0].y_names, record.y_names),
-            ("u", records[0].u_names, record.u_names),
-        ):
-            if len(own) != len(first) or (own != first and sorted(own) == sorted(first)):
-                raise ValueError(
-                    f"record {i} has {letter} = {list(own)} but record 0 has {letter} = "
-                    f"{list(first)}: records need the same signals in the same order"
-                )
-    units = {record._clock[1] for record in records if record._clock is not None}
-    if len(set(map(frames.seconds_in, units))) > 1:
+        namings.setdefault((record.y_names, record.u_names), i)
+    standard = next(iter(namings))
+    for naming, i in namings.items():
+        labels.compare_names(naming, standard, f"record {i}", f"record {namings[standard]}")
+        # A record without names of its own cannot vouch for the order of the others.
+        if not any(map(labels.are_chosen, standard, "yu")):
+            standard = naming
+    clocks = [record._about.clock for record in records]
+    units = {clock.unit for clock in clocks if clock is not None}
+    if len(set(map(seconds_in, units))) > 1:
         raise ValueError(f"the records have the time units {sorted(units)}, but need the same one")
     batch = Batch([record._signals for record in records])
     records[0]._batches[len(records) > 1] = (records[1:], batch)
@@ -248,25 +320,61 @@ def signals_of(record: Any) -> Signals:
     return as_record(record)._signals
 
 
-def times_in(record: Record, t: Any) -> Array:
-    """Times on the record's axis, in any order. They may be dates if the record came from dates."""
-    if record._clock is not None and (dates := frames.clock(t if np.ndim(t) else [t])) is not None:
-        return frames.elapsed(dates, *record._clock, "t")
-    times = np.atleast_1d(as_real(t, "t"))
-    if times.ndim != 1 or not times.size:
-        raise ValueError(f"t has shape {times.shape}, but must be a flat list of times")
-    return times
+def description_of(record: Any) -> Description:
+    """The names and the clock of one Record."""
+    return as_record(record)._about
+
+
+def assemble(signals: Signals, description: Description) -> Record:
+    """A Record from parts that have been checked. It need not hold any reading."""
+    record = Record.__new__(Record)
+    record._signals, record._about, record._batches = signals, description, {}
+    return record
+
+
+def with_readings(record: Record, y: Array) -> Record:
+    """The same experiment with other readings, m×N."""
+    signals = replace(signals_of(record), y=np.array(y, float).reshape(record.y.shape))
+    return assemble(signals, record._about._replace(digest=None))
+
+
+def blanked(record: Record, mask: np.ndarray) -> Record:
+    """A copy without the readings where `mask`, m×N or (N,), holds. It keeps the digest."""
+    signals = replace(signals_of(record), y=np.where(mask, np.nan, record.y))
+    return assemble(signals, record._about._replace(digest=digest_of(record)))
 
 
 def digest_of(record: Record) -> str:
     """A fingerprint of the record's times and inputs, and of its readings."""
     signals = signals_of(record)
+    if record._about.digest is not None:
+        return record._about.digest
     content = hashlib.sha256()
     for array in (signals.t, signals.u, np.nan_to_num(signals.y, nan=np.inf)):
         content.update(array.tobytes())
     return content.hexdigest()[:32]
 
 
+def times_in(record: Record, t: Any, name: str = "t") -> Array:
+    """Times on the record's axis, in any order. They may be dates if the record came from dates."""
+    clock = description_of(record).clock
+    times = None if clock is None else clock.read(t if np.ndim(t) else [t], name)
+    if times is None:
+        times = np.atleast_1d(as_real(t, name))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"{name} has shape {times.shape}, but must be a flat list of times")
+    return times
+
+
+def dates_of(record: Record, t: Any) -> Any:
+    """Times on the record's axis as a pandas index of dates or durations, if it came from such."""
+    clock = description_of(record).clock
+    return None if clock is None else clock.dates(np.atleast_1d(t))
+
+
 def inputs_for(record: Record, u: Any, t: Any) -> Any:
     """A forecast's inputs at the times `t`, in the order of the record's own."""
+    about = description_of(record)
+    u = future_inputs.matched(u, about.u_names, times_in(record, t), about.t_name, about.clock)
+    labels.warn_if_unpaired(t=t, u=u)
     return u

@@ -1,5 +1,6 @@
 """Turn what users pass into checked float64 arrays. Every function returns a copy."""
 
+import math
 import numbers
 import os
 from typing import Any
@@ -14,9 +15,13 @@ _COVARIANCE_TOLERANCE = 1e-10
 _DEFAULT_LIMIT_GB = 8.0
 # A value is copied several times on its way to a kernel.
 _BYTES_PER_VALUE = 128
+_FILL_INPUT = (
+    "an input must be known at every sample, so fill in the value before, an interpolated one, or "
+    "0 for no impulse"
+)
 
 
-def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
+def as_real(value: Any, name: str, *, nan_ok: bool = False, advice: str | None = None) -> Array:
     """Convert a list, array, tensor or pandas object to finite float64, or with NaN if `nan_ok`."""
     if value is None:
         raise TypeError(f"{name} is None, but must hold numbers")
@@ -24,7 +29,7 @@ def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: its rows differ in length") from error
-    require_memory(_BYTES_PER_VALUE * array.size, f"{name}, of shape {array.shape},")
+    require_room(array.shape, name)
     if array.dtype == object:
         array = np.array([_entry(entry, name) for entry in array.flat]).reshape(array.shape)
     if array.dtype.kind in "mM":
@@ -40,8 +45,8 @@ def as_real(value: Any, name: str, *, nan_ok: bool = False) -> Array:
     if bad.any():
         where = np.argwhere(bad)[0].tolist()
         what = "NaN" if np.isnan(array[tuple(where)]) else "infinite"
-        advice = "mark a missing value with NaN" if nan_ok else "every value must be finite"
-        raise ValueError(f"{name}{where or ''} is {what}: {advice}")
+        usual = "mark a missing value with NaN" if nan_ok else "every value must be finite"
+        raise ValueError(f"{name}{where or ''} is {what}: {advice or usual}")
     return array
 
 
@@ -109,18 +114,30 @@ def as_times(value: Any, name: str = "t") -> Array:
     if t.size != max(t.shape):
         raise ValueError(f"{name} has shape {t.shape}, but must be a flat list of times")
     t = t.ravel()
-    if (falls := np.flatnonzero(t[1:] < t[:-1])).size:
-        k = falls[0]
+    falls = np.flatnonzero(t[1:] < t[:-1])
+    if falls.size:
+        k, advice = falls[0], "sort the samples by time"
+        if restarts(t):
+            advice = "the times start again, so make a Record of each run, as from_groups does"
         raise ValueError(
             f"{name} decreases from {name}[{k}] = {t[k]:.15g} to {name}[{k + 1}] = "
-            f"{t[k + 1]:.15g}: sort the samples by time"
+            f"{t[k + 1]:.15g}: {advice}"
         )
     return t
 
 
+def restarts(t: Array) -> bool:
+    """Whether times that fall look like several runs end to end, and not like one in disorder."""
+    runs = np.split(t, np.flatnonzero(t[1:] < t[:-1]) + 1)
+    if len(runs) < 2 or min(runs[0].size, runs[1].size) < 2:
+        return False
+    # Runs begin at about the same time and overlap, which pieces of one run never do.
+    return all(run[0] <= runs[0][1] for run in runs) and runs[1][-1] > t[0]
+
+
 def as_signals(value: Any, name: str, samples: int, *, nan_ok: bool = False) -> Array:
     """Convert to signals × samples. A flat array is one signal."""
-    array = as_real(value, name, nan_ok=nan_ok)
+    array = as_real(value, name, nan_ok=nan_ok, advice=None if nan_ok else _FILL_INPUT)
     signals = np.atleast_2d(array)
     if hasattr(value, "columns") and len(signals) == signals.shape[1] == samples > 1:
         raise ValueError(
@@ -144,7 +161,8 @@ def as_covariance(value: Any, name: str, size: int) -> Array:
         array = array.item() * np.eye(size)
     if array.shape != (size, size):
         raise ValueError(f"{name} has shape {array.shape}, but must be {size}×{size} or a scalar")
-    if fault := covariance_fault(array):
+    fault = covariance_fault(array)
+    if fault:
         raise ValueError(f"{name} {fault}")
     return array
 
@@ -181,6 +199,11 @@ def require_memory(size: float, what: str) -> None:
             f"{what} would need about {size / 1e9:.3g} GB of memory, past the limit of "
             f"{limit:g} GB: set the environment variable CDKF_TF_MAX_GB to raise it"
         )
+
+
+def require_room(shape: tuple[int, ...], name: str) -> None:
+    """Refuse an array of data that is too large to work with."""
+    require_memory(_BYTES_PER_VALUE * math.prod(shape), f"{name}, of shape {shape},")
 
 
 def frozen(array: Array) -> Array:

@@ -54,7 +54,7 @@ def test_names_and_the_index():
 def test_every_kind_of_missing_value(column):
     assert_array_equal(Record.from_frame(frame(y=column), "y").y, [[1, np.nan, 3]])
     assert_array_equal(Record([0, 1, 2], None, column).y, [[1, np.nan, 3]])
-    with pytest.raises(ValueError, match=r"column 'u'.*is NaN"):
+    with pytest.raises(ValueError, match=r"column 'u' is NaN in row 1.*ffill"):
         Record.from_frame(frame(u=column), "y", "u")
 
 
@@ -105,7 +105,7 @@ AUTUMN = pd.to_datetime(["2024-10-27 02:30", "2024-10-27 02:00", "2024-10-27 02:
     ("df", "arguments", "message"),
     [
         (pd.read_csv(io.StringIO("y;u\n1;0\n1,5;1"), sep=";"), {}, r"column 'y'.*'1,5'.*decimal="),
-        (frame(t=["2024-01-01"] * 3), {"t": "t"}, "column 't'.*'2024-01-01'.*parse_dates="),
+        (frame(t=["01/02/2024"] * 3), {"t": "t"}, "column 't'.*'01/02/2024'.*to_datetime"),
         (frame(), {"u": "U1"}, r"no column 'U1'.*\['y', 'u'\]"),
         (frame(t=AUTUMN), {"t": "t"}, "decreases.*tz_localize"),
         (frame(t=[0, 2, 1]), {"t": "t"}, "column 't' decreases"),
