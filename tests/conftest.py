@@ -1,6 +1,9 @@
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# All the tests' processes and workers inherit this, so they share a cache that is not the user's.
+os.environ.setdefault("CDKF_TF_CACHE", str(Path(__file__).parents[1] / ".kernel_cache"))
 
 import pytest
 from hypothesis import settings

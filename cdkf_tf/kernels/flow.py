@@ -4,15 +4,18 @@ That one polynomial serves every interval length, the input response and the noi
 there is one ODE problem per evaluation however uneven the times are.
 """
 
+import functools
+import importlib
 import math
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
 from cdkf_tf.kernels.linalg import combine, product, transpose
 from cdkf_tf.support.compilation import with_gradient
+from cdkf_tf.support.waiting import interruptibly
 
 SOLVERS = ("dopri5", "bdf", "exact")
 
@@ -34,6 +37,15 @@ class Tolerances(NamedTuple):
     rtol: tf.Tensor
     atol: tf.Tensor
     max_steps: tf.Tensor
+
+
+@functools.cache
+def ode_solvers() -> Any:
+    """`tfp.math.ode`. It is slow to import, and a kernel from the cache does not need it."""
+    with warnings.catch_warnings():
+        # It uses distutils and other deprecated things, about which a user can do nothing.
+        warnings.simplefilter("ignore")
+        return interruptibly(lambda: importlib.import_module("tensorflow_probability").math.ode)
 
 
 def solve(A: tf.Tensor, tolerances: Tolerances, *, solver: str) -> tuple[tf.Tensor, tf.Tensor]:
@@ -68,7 +80,7 @@ def _dormand_prince(
         at_nodes: tf.Tensor,
     ) -> tuple[tf.Tensor, ...]:
         remaining = nodes[node] - tau
-        solver = tfp.math.ode.DormandPrince(
+        solver = ode_solvers().DormandPrince(
             tolerances.rtol, tolerances.atol, first_step_size=tf.minimum(size, remaining)
         )
         after = solver.solve(
@@ -95,7 +107,7 @@ def _dormand_prince(
 
 def _bdf(A: tf.Tensor, forcing: tf.Tensor, tolerances: Tolerances) -> tuple[tf.Tensor, tf.Tensor]:
     """The same as `_dormand_prince`, a column at a time so that the Jacobian is A itself."""
-    solver = tfp.math.ode.BDF(
+    solver = ode_solvers().BDF(
         tolerances.rtol, tolerances.atol, first_step_size=1e-4, max_num_steps=tolerances.max_steps
     )
 

@@ -1,19 +1,19 @@
 """Compile kernels with XLA once per shape, and differentiate across compiled kernels."""
 
 import functools
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import tensorflow as tf
 
+from cdkf_tf.support import fingerprints
+from cdkf_tf.support.graphs import TRACING, Graph, specs_of
+from cdkf_tf.support.graphs import pullback as pullback
+
 _SMALLEST_PADDING = 192
 BLOCK = 64 * _SMALLEST_PADDING
 """A padded length that divides all the longer ones."""
-
-# Tracing is mostly Python, so threads lose nothing by taking turns, and none traces twice.
-_TRACING = threading.RLock()
 
 
 class Cache:
@@ -25,7 +25,7 @@ class Cache:
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
         """Return the entry for `key`, calling `make` if there is none."""
-        with _TRACING:
+        with TRACING:
             if key not in self._entries:
                 self._entries[key] = make()
                 if len(self._entries) > self._size:
@@ -48,70 +48,29 @@ def padded_length(samples: int) -> int:
     return size
 
 
-class Graph:
-    """`function(*arguments)`, traced for these shapes. Call it with the flattened arguments."""
-
-    def __init__(self, function: Callable[..., Any], arguments: Any, *, jit: bool) -> None:
-        layout = tf.nest.map_structure(lambda _: None, arguments)
-        specs = [tf.TensorSpec(item.shape, item.dtype) for item in tf.nest.flatten(arguments)]
-
-        def flat(*tensors: tf.Tensor) -> Any:
-            return function(*tf.nest.pack_sequence_as(layout, list(tensors)))
-
-        flat.__name__ = getattr(function, "func", function).__name__.strip("<_>")
-        traced = tf.function(flat, jit_compile=jit, autograph=False)
-        self._function = traced.get_concrete_function(*specs)
-        self._jit = jit
-        self._types = [output.dtype for output in self._function.outputs]
-        self._captured = self._function.captured_inputs
-        self.outputs = self._function.structured_outputs
-        """Symbolic tensors, for their shapes."""
-
-    def __call__(self, *tensors: tf.Tensor) -> Any:
-        if self._jit or not tf.executing_eagerly():
-            return self._function(*tensors)
-        # The op that a tf.function is called through, less the costly matching of arguments.
-        outputs = tf.raw_ops.StatefulPartitionedCall(
-            args=[*tensors, *self._captured],
-            Tout=self._types,
-            f=self._function,
-            **_call_options(),
-        )
-        single = isinstance(self.outputs, tf.Tensor)
-        return outputs[0] if single else tf.nest.pack_sequence_as(self.outputs, outputs)
-
-
-@functools.cache
-def _call_options() -> dict[str, Any]:
-    """How to run a model's own graph: a few small ops around calls of compiled kernels."""
-    config = tf.compat.v1.ConfigProto(allow_soft_placement=True)
-    # Grappler would rewrite the kernels for each model, and XLA would then compile them again.
-    config.graph_options.rewrite_options.disable_meta_optimizer = True
-    # Waking other threads costs more than the ops do. One thread cannot serve a second device.
-    if all(device.device_type == "CPU" for device in tf.config.list_logical_devices()):
-        config.experimental.executor_type = "SINGLE_THREADED_EXECUTOR"
-    return {
-        "config_proto": config.SerializeToString(),
-        "executor_type": config.experimental.executor_type,
-    }
-
-
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """Run `kernel` under XLA, compiling once per shape.
+    """Run `kernel` under XLA, tracing and compiling once per shape, and keeping both on disk.
 
     Positional arguments are tensors or NumPy arrays, in tuples if wanted. Keyword arguments are
-    Python values that the compiled code is specialised for.
+    Python values that the compiled code is specialised for. The kernel must depend on nothing but
+    these and the source of the modules that its own module imports.
     """
     cache = Cache(64)
 
     @functools.wraps(kernel)
     def call(*arguments: Any, **static: Hashable) -> Any:
-        tensors = [tf.convert_to_tensor(item) for item in tf.nest.flatten(arguments)]
+        tensors = [
+            item if isinstance(item, tf.Tensor) else tf.convert_to_tensor(item)
+            for item in tf.nest.flatten(arguments)
+        ]
         key = (*((tuple(item.shape), item.dtype) for item in tensors), *sorted(static.items()))
 
         def trace() -> Graph:
-            nested = tf.nest.pack_sequence_as(arguments, tensors)
-            return Graph(functools.partial(kernel, **static), nested, jit=True)
+            specs = specs_of(tf.nest.pack_sequence_as(arguments, tensors))
+            on_disk = fingerprints.of_trace(kernel, specs, static)
+            # Apart from the caller's graph and tapes, so that the trace is the same for all.
+            with tf.init_scope():
+                return Graph(functools.partial(kernel, **static), specs, jit=True, key=on_disk)
 
         return cache.get(key, trace)(*tensors)
 
@@ -137,19 +96,6 @@ def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor
         return turn + 1, graph(*varying)
 
     return tf.while_loop(lambda turn, _: turn < tf.minimum(positive, 1), body, (0, blank))[1]
-
-
-def pullback(function: Callable[[Any], Any], inputs: Any, cotangents: Any) -> Any:
-    """Carry the gradient by the outputs of `function(inputs)` back to its inputs."""
-    with tf.GradientTape() as tape:
-        tape.watch(inputs)
-        outputs = function(inputs)
-    return tape.gradient(
-        tf.nest.flatten(outputs),
-        inputs,
-        output_gradients=tf.nest.flatten(cotangents),
-        unconnected_gradients=tf.UnconnectedGradients.ZERO,
-    )
 
 
 def with_gradient(function: Callable[[Any], tuple[Any, Callable[[Any], Any]]], inputs: Any) -> Any:

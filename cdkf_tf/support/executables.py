@@ -1,0 +1,69 @@
+"""Carry XLA's executables between its folder in memory and the store on disk.
+
+XLA could keep them on disk itself. But it runs a damaged one unchecked, fails the user's call when
+the disk is full, ignores the processor and the flags, and would keep the user's own code too.
+"""
+
+import atexit
+import pickle
+import re
+import threading
+
+import tensorflow as tf
+
+from cdkf_tf.support import fingerprints, store
+from cdkf_tf.support.runtime import EXCHANGE
+
+# An entry begins with its key and then its module, which is named after the function.
+_FUNCTION = re.compile(rb"cdkf_[0-9a-f]{32}")
+_HEAD_BYTES = 512
+
+_LOCK = threading.Lock()
+_offered: set[str] = set()
+_seen: set[str] = set()
+
+
+def offer(function: str) -> None:
+    """Put the stored executables of this function where XLA will look for them."""
+    with _LOCK:
+        if function in _offered or fingerprints.of_compiler() is None:
+            return
+        for name in store.shared().names(_prefix(function)):
+            entry = store.shared().read(name)
+            if entry is not None:
+                _place(*pickle.loads(entry))
+        _offered.add(function)
+
+
+def collect() -> None:
+    """Store what XLA has compiled of our functions since the last time."""
+    with _LOCK:
+        if not _offered or not tf.io.gfile.exists(EXCHANGE):
+            return
+        for file in tf.io.gfile.listdir(EXCHANGE):
+            if file in _seen or not file.endswith(".pb"):
+                continue
+            with tf.io.gfile.GFile(f"{EXCHANGE}/{file}", "rb") as source:
+                content = source.read()
+            found = _FUNCTION.search(content, 0, _HEAD_BYTES)
+            if found:
+                name = f"{_prefix(found[0].decode())}-{fingerprints.digest(file)}"
+                store.shared().write(name, pickle.dumps((file, content)))
+            _seen.add(file)
+
+
+def _prefix(function: str) -> str:
+    return fingerprints.digest(function, fingerprints.of_compiler())
+
+
+def _place(file: str, content: bytes) -> None:
+    # By way of a draft, so that an interrupt cannot leave half an executable.
+    tf.io.gfile.makedirs(EXCHANGE)
+    with tf.io.gfile.GFile(f"{EXCHANGE}/{file}.draft", "wb") as draft:
+        draft.write(content)
+    _seen.add(file)
+    tf.io.gfile.rename(f"{EXCHANGE}/{file}.draft", f"{EXCHANGE}/{file}", overwrite=True)
+
+
+# For a kernel in a branch that its graph's first call did not take.
+atexit.register(collect)

@@ -1,0 +1,67 @@
+"""Keep the user informed, and in control, while kernels are traced and compiled."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextvars import ContextVar
+from typing import TypeVar
+
+Result = TypeVar("Result")
+
+_NOTICE = "Compiling for this shape of model and data..."
+_PATIENCE = 0.5
+"""Seconds. Loading a kernel from the cache takes less, and compiling one takes more."""
+
+_progress: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+def is_watched() -> bool:
+    """Whether a terminal or a notebook shows what is written to standard error."""
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def announcing(progress: bool | None) -> Iterator[None]:
+    """Within this, say when compiling: always, never, or for None only if someone is watching."""
+    token = _progress.set(progress)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Show a line that says so, and take it away afterwards."""
+    progress = _progress.get()
+    if not (is_watched() if progress is None else progress):
+        yield
+        return
+    from tqdm import tqdm
+
+    # As a bar, it takes a line of its own below any other.
+    with tqdm(desc=_NOTICE, bar_format="{desc}", leave=False), announcing(False):
+        yield
+
+
+def interruptibly(work: Callable[[], Result]) -> Result:
+    """Return `work()`, done in another thread, which finishes it even after Ctrl-C.
+
+    Python cannot act on a signal while XLA compiles, and an import that is cut short stays broken.
+    """
+    outcome: Future[Result] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, name="cdkf_tf compiler").start()
+    if not wait([outcome], _PATIENCE).done:
+        with compiling():
+            while not wait([outcome], _PATIENCE).done:  # On Windows an endless wait is deaf.
+                pass
+    return outcome.result()
