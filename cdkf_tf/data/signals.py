@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.data import input_function
+from cdkf_tf.data import input_function, labels
 from cdkf_tf.support.arrays import Array, as_choice, as_number, as_signals, as_times
 
 HOLDS = ("zoh", "foh", "impulse")
@@ -36,6 +36,7 @@ class Signals:
     @classmethod
     def convert(cls, t: Any, u: Any, y: Any, hold: Any, y_sd: Any = None) -> "Signals":
         """Check and copy a user's arguments."""
+        labels.warn_if_unpaired(t=t, u=u, y=y, y_sd=y_sd)
         t = as_times(t)
         return cls._with_input(t, u, as_signals(y, "y", t.size, nan_ok=True), hold, y_sd)
 
@@ -44,6 +45,7 @@ class Signals:
         cls, t: Any, u: Any, outputs: int, hold: Any, y: Any = np.nan, y_sd: Any = None
     ) -> "Signals":
         """The same for an experiment not yet run. `y` is 0 where it will measure, else NaN."""
+        labels.warn_if_unpaired(t=t, u=u, y_sd=y_sd)
         t = as_times(t)
         return cls._with_input(t, u, np.broadcast_to(y, (outputs, t.size)), hold, y_sd)
 

@@ -209,15 +209,16 @@ def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transi
     betas = np.array([[flow.beta(j, i) for i in range(order + 1)] for j in range(terms)])
     Gamma = betas[:, None, :, None] * product(c, C)[:, :, None, :]
     Gamma = tf.reshape(Gamma, [terms, n, (order + 1) * C.shape[1]])
-    power = np.add.outer(range(terms), range(terms)).ravel() + 1
-    integrals = (np.arange(_POWERS)[:, None] == power) / power
     tall = tf.reshape(c, [terms * n, n])
     pairs = tf.reshape(product(tall, W, transpose(tall)), [terms, n, terms, n])
-    pairs = tf.reshape(tf.transpose(pairs, [0, 2, 1, 3]), [terms**2, n, n])
+    # The pair (i, j) integrates to the power i + j + 1. Rows that are padded, and then read back
+    # one shorter, shift by one each, so that each power stands in one column.
+    rows = tf.pad(tf.transpose(pairs, [0, 2, 1, 3]), [[0, 0], [1, _POWERS - terms], [0, 0], [0, 0]])
+    shifted = tf.reshape(tf.reshape(rows, [-1, n, n])[: terms * _POWERS], [terms, _POWERS, n, n])
     return Transition(
         tf.pad(c[1:], [[1, _POWERS - terms], [0, 0], [0, 0]]),
         tf.pad(Gamma, [[1, _POWERS - terms - 1], [0, 0], [0, 0]]),
-        combine(integrals, pairs),
+        tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None],
     )
 
 

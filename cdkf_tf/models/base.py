@@ -6,8 +6,17 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from cdkf_tf.data import labels
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.data.record import Record, as_record, batch_of, inputs_for, signals_of, times_in
+from cdkf_tf.data.record import (
+    Record,
+    as_record,
+    as_records,
+    batch_of,
+    inputs_for,
+    signals_of,
+    times_in,
+)
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Evaluation
 from cdkf_tf.inference.information import analyse
@@ -55,7 +64,7 @@ class BaseModel(Generic[SomeEngine]):
         if data is None:
             declared = parameters.declaring(parameters.resolve(th))
         else:
-            problem = Problem(self.engine, data, th)
+            problem = self._problem(data, th)
             layout, first = problem.layout, problem.records[0]
             digests = [owner.digest for owner in problem.owners]
             declared = parameters.fitted_to(
@@ -106,6 +115,7 @@ class BaseModel(Generic[SomeEngine]):
         *,
         check: bool = True,
         progress: bool | None = None,
+        time_limit: float | None = None,
     ) -> Fit:
         """Find the maximum-likelihood estimate, with its uncertainty.
 
@@ -117,11 +127,13 @@ class BaseModel(Generic[SomeEngine]):
         starts : int
             The others are drawn around the first, from `seed`, and run on `executor` if given.
         check : bool
-            Whether to warn first of what `check` finds.
+            Whether to warn first of what endangers the estimate, such as a growing mode.
         progress : bool, optional
             By default a bar appears after two seconds, in a terminal or a notebook.
+        time_limit : float, optional
+            After this many seconds the best point so far is returned, marked as not converged.
         """
-        problem = Problem(self.engine, data, th, fitting=True)
+        problem = self._problem(data, th, fitting=True)
         changed = self.engine.parameters.refixed(th)
         if changed:
             warn(
@@ -129,7 +141,16 @@ class BaseModel(Generic[SomeEngine]):
                 "is another fit's params, leave the fixed ones out",
                 CdkfWarning,
             )
-        return fitting.fit(self, problem, starts, seed, executor, check=check, progress=progress)
+        return fitting.fit(
+            self,
+            problem,
+            starts,
+            seed,
+            executor,
+            check=check,
+            progress=progress,
+            time_limit=time_limit,
+        )
 
     def filter(self, record: Record, th: Any = None) -> Filtered:
         """The state at each sample given the samples so far, and the innovations.
@@ -137,7 +158,7 @@ class BaseModel(Generic[SomeEngine]):
         The result has `t`, `mean`, `cov`, `predictions`, `innovations`, `innovation_cov`,
         `standardized` and `loglik`.
         """
-        problem = Problem(self.engine, as_record(record), th)
+        problem = self._problem(as_record(record), th)
         return Filtered.of(record, problem.filter(problem.layout.start))
 
     def smooth(self, record: Record, th: Any = None, t: Any = None) -> States:
@@ -187,21 +208,39 @@ class BaseModel(Generic[SomeEngine]):
         found = self.engine.expected_information(self._planned(t, u, hold, y_sd), values)
         return Identifiability.of(analyse(*found, parameters.free_names, values[parameters.free]))
 
+    def _problem(self, data: Records, th: Any, *, fitting: bool = False) -> Problem:
+        self._require_names(data)
+        return Problem(self.engine, data, th, fitting=fitting)
+
+    def _require_names(self, data: Records) -> None:
+        """Refuse records that hold the model's own signals in another order."""
+        if self._y_names is not None and self._u_names is not None:
+            first = as_records(data)[0]
+            own = (self._y_names, self._u_names)
+            labels.compare_names((first.y_names, first.u_names), own, "the record", "the model")
+
     def _evaluate(self, data: Records, th: Any, *, gradient: bool) -> Evaluation:
         batch, parameters = batch_of(data), self.engine.parameters
         if not (batch.has_known or parameters.any_per_record):
+            self._require_names(data)
             # Laying out values for each record would take as long as a short record's filter.
             return self.engine.evaluate(batch, parameters.resolve(th), gradient=gradient)
-        problem = Problem(self.engine, data, th)
+        problem = self._problem(data, th)
         return problem.evaluate(problem.layout.start, gradient=gradient)
 
     def _planned(self, t: Any, u: Any, hold: Any, y_sd: Any) -> Batch:
+        u = labels.in_order(u, self._u_names)
         return Batch([Signals.planned(t, u, self.engine.m, hold, 0.0, y_sd)])
 
     def _values_for(self, record: Record, th: Any) -> Array:
-        layout = Problem(self.engine, as_record(record), th).layout
+        layout = self._problem(as_record(record), th).layout
         return layout.values(layout.start)
 
     def _smooth_at(self, record: Record, signals: Signals, where: np.ndarray, th: Any) -> States:
         moments = self.engine.smooth(Batch([signals]), self._values_for(record, th))
         return States.of(record, signals.t, moments, where)
+
+
+def signal_names(model: BaseModel) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
+    """The names of a model's outputs and of its inputs, if it knows them."""
+    return model._y_names, model._u_names

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cdkf_tf.data import labels
 from cdkf_tf.data.record import Record, batch_of
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear import checks
@@ -114,7 +115,8 @@ class Model(BaseModel[LinearEngine]):
         G = np.eye(sys.nstates) if G is None else G
         C, D = (sys.B, sys.D) if sys.ninputs else (None, None)
         model = cls(sys.A, C, G, sys.C, x0_mean, x0_cov, w_cov, v_cov, D=D, **options)
-        model._u_names, model._y_names = tuple(sys.input_labels), tuple(sys.output_labels)
+        model._u_names = statespace.chosen(sys.input_labels, "u")
+        model._y_names = statespace.chosen(sys.output_labels, "y")
         return model
 
     def to_statespace(self, th: Any = None, *, pade: int | None = None) -> "control.StateSpace":
@@ -156,7 +158,8 @@ class Model(BaseModel[LinearEngine]):
 
     def yhat(self, t: Any, u: Any, y: Any, th: Any = None) -> Array:
         """The one-step predictions, m×N. As in the thesis, `y[:, 0]` is not used."""
-        return self.filter(self._thesis_record(t, u, y), th).predictions
+        batch, values = batch_of(self._thesis_record(t, u, y)), self.engine.parameters.resolve(th)
+        return self.engine.filter(batch, values).moments.y_mean
 
     def mle_fit(
         self,
@@ -212,6 +215,7 @@ class Model(BaseModel[LinearEngine]):
 
     def _thesis_record(self, t: Any, u: Any, y: Any) -> Record:
         """The data without `y[:, 0]`. The last are remembered, as loops pass the same again."""
+        u, y = labels.in_order(u, self._u_names), labels.in_order(y, self._y_names, "y")
         signals = Signals.convert(t, u, y, "zoh")
 
         def blanked() -> Record:

@@ -40,6 +40,11 @@ def convert(
     return control.ss(A, B, H, D, dt=0, inputs=_labels(u_names), outputs=_labels(y_names))
 
 
+def chosen(labels: list[str], letter: str) -> Names:
+    """A system's signal names, or None if they are python-control's defaults."""
+    return None if labels == [f"{letter}[{i}]" for i in range(len(labels))] else tuple(labels)
+
+
 def _labels(names: Names) -> list[str] | None:
     """python-control keeps the dot for its own use, and needs names that differ."""
     labels = [name.replace(".", "_") for name in names or ()]

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.data import labels
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.inference.information import Analysis, analyse
 from cdkf_tf.kernels import sensitivity
 from cdkf_tf.kernels.system import Data, Sensor, Transition
+from cdkf_tf.models.base import signal_names
 from cdkf_tf.models.linear import Model
 from cdkf_tf.planning.limits import Limit, limit_for
 from cdkf_tf.results.plotting import axes_for
@@ -128,6 +130,8 @@ def design_input(
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, which is linear, not {type(model).__name__}")
+    labels.warn_if_unpaired(t=t, baseline=baseline)
+    baseline = labels.in_order(baseline, signal_names(model)[1])
     engine, t = model.engine, as_times(t)
     criterion, starts = as_choice(criterion, "criterion", ("D", "A")), as_count(starts, "starts")
     values, random = engine.parameters.resolve(th), as_generator(seed)

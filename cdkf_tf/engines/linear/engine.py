@@ -70,7 +70,7 @@ class LinearEngine:
     def prepare_one(self, batch: Batch, values: Array) -> "LinearCriterion":
         """`prepare` for one row of values."""
         criterion = LinearCriterion(self.discretisation, batch)
-        if self.discretisation.structure.diffuse.any():
+        if self.discretisation.structure.is_diffuse:
             criterion.settle(values, gradient=False)
         return criterion
 
@@ -82,7 +82,7 @@ class LinearEngine:
 
     def filter(self, batch: Batch, values: Array) -> Filtering:
         filtering = states.filter_batch(self.discretisation, batch, values)
-        if not self.discretisation.structure.diffuse.any():
+        if not self.discretisation.structure.is_diffuse:
             return filtering
         result = LinearCriterion(self.discretisation, batch).settle(values, gradient=False)
         return filtering._replace(chi=result.chi)
@@ -112,11 +112,11 @@ class LinearCriterion:
     """See `Criterion`."""
 
     def __init__(self, discretisation: Discretisation, batch: Batch) -> None:
-        discretisation.admit(batch, 0)
         self._discretisation, self._batch, self._anchors = discretisation, batch, None
         self._lost = 0
         """How many directions of a diffuse start have dropped out of sight at `settle`'s values."""
-        if discretisation.structure.diffuse.any():
+        if discretisation.structure.is_diffuse:
+            discretisation.admit(batch, 0)
             self._anchors = diffuse.usual_anchors(discretisation, batch)
 
     def _attempt(self, values: Array, gradient: bool) -> Outcome | None:

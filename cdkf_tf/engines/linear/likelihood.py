@@ -121,7 +121,7 @@ def run(
     """Evaluate the criterion by one given filter, on a batch that has been arranged."""
     structure = discretisation.structure
     # One vector goes in and one comes back: each tensor costs as much as a short record's filter.
-    vector = np.append(values, float(gradient))
+    vector = np.concatenate([values, [gradient]])
     data = data_for(steps, chosen, path)
     tensors, head = steps.flat_tensors, 0
     if chosen is not None:

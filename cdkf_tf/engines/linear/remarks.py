@@ -72,7 +72,7 @@ def _clearly_observable(F: Array, H: Array) -> bool:
 def _flat_prior(structure: Structure, batch: Batch) -> str | None:
     records = len(batch.records)
     samples = np.count_nonzero(~np.isnan(batch.y).all(0)) / records
-    if not structure.diffuse.any() or records < max(_FEWEST_BIASED_RECORDS, samples):
+    if not structure.is_diffuse or records < max(_FEWEST_BIASED_RECORDS, samples):
         return None
     if not structure.varies("F", structure.diffuse) and not structure.varies(
         "H", structure.diffuse

@@ -79,6 +79,7 @@ class Structure:
         self.m = self.graph.outputs.H.shape[0]
         self.is_delayed = bool(self.graph.outputs.delay.shape[0])
         self.stationary, self.diffuse = starts.masks(kinds, self.n)
+        self.is_diffuse = bool(self.diffuse.any())
         self.declared = self.evaluate(parameters.values)
 
     def _unchecked(self, values: Array) -> Matrices:
