@@ -137,15 +137,13 @@ def depend_on(A: tf.Tensor, coefficients: tf.Tensor) -> tf.Tensor:
     polynomial at hand. Nothing is integrated backwards in time.
     """
     n = A.shape[0]
-    weights = np.zeros((DEGREE, DEGREE, DEGREE + 1))
-    for j in range(DEGREE):
-        for i in range(DEGREE - j):
-            weights[j, i, i + j + 1] = beta(j, i)
+    powers = np.add.outer(range(DEGREE), range(DEGREE)) + 1
+    weights = [[beta(j, i) for i in range(DEGREE)] for j in range(DEGREE)] * (powers <= DEGREE)
 
     def gradient(cotangent: tf.Tensor) -> tf.Tensor:
         c = transpose(coefficients[:DEGREE])
-        middle = combine(weights.reshape(DEGREE**2, -1), cotangent)
-        middle = tf.transpose(tf.reshape(middle, [DEGREE, DEGREE, n, n]), [0, 2, 1, 3])
+        middle = weights[:, :, None, None] * tf.gather(cotangent, np.minimum(powers, DEGREE))
+        middle = tf.transpose(middle, [0, 2, 1, 3])
         right = product(tf.reshape(middle, [DEGREE * n, -1]), tf.reshape(c, [-1, n]))
         return tf.reduce_sum(product(c, tf.reshape(right, [DEGREE, n, n])), 0)
 
