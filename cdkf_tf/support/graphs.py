@@ -7,7 +7,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from cdkf_tf.support import executables, fingerprints, programs, store, waiting
+from cdkf_tf.support import executables, fingerprints, loading, programs, store, waiting
 
 # Tracing is mostly Python, so threads lose nothing by taking turns, and none traces twice.
 TRACING = threading.RLock()
@@ -64,7 +64,7 @@ class Graph:
             return function(*tf.nest.pack_sequence_as(specs, list(tensors)))
 
         traced = tf.function(flat, jit_compile=self._jit, autograph=False)
-        with programs.recording():
+        with programs.recording(), loading.without_collecting():
             return traced.get_concrete_function(*tf.nest.flatten(specs))
 
     def _compile(self, key: str | None) -> "_Trace":

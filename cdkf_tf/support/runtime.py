@@ -4,6 +4,8 @@ import os
 import sys
 import time
 
+from cdkf_tf.support.loading import import_tensorflow
+
 STARTED = time.time()
 """When the package began to be imported."""
 
@@ -60,3 +62,5 @@ if "tensorflow" not in sys.modules and "TF_CPP_MIN_LOG_LEVEL" not in os.environ:
     os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     # oneDNN announces itself before the log level is read, and has no float64 kernels to offer.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+
+import_tensorflow()
