@@ -21,7 +21,10 @@ class Evaluation(NamedTuple):
     chi: float
     """-ln L."""
     gradient: Array
-    """By the s free parameters, with a row for each record if the values had one."""
+    """By the s free parameters, with a row for each record if the values had one.
+
+    For a parameter that is common to the records, only the sum of the rows has a meaning.
+    """
 
 
 class Information(NamedTuple):

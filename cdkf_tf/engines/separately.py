@@ -25,9 +25,7 @@ class Separately:
 
     def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
         parts = [one.evaluate(row, gradient=gradient) for one, row in self._with(values)]
-        return Evaluation(
-            sum(part.chi for part in parts), np.array([part.gradient for part in parts])
-        )
+        return _total(parts)
 
     def information(self, values: Array) -> Information:
         raise ValueError("each record has its own information: prepare it on its own")
@@ -46,3 +44,15 @@ class Separately:
 
     def observations(self) -> int:
         return sum(one.observations() for one in self._criteria)
+
+
+def evaluate_separately(
+    engine: Engine, batch: Batch, table: Array, *, gradient: bool
+) -> Evaluation:
+    """`Engine.evaluate` for a table of values."""
+    pairs = zip(batch.parts, table, strict=True)
+    return _total([engine.evaluate(part, row, gradient=gradient) for part, row in pairs])
+
+
+def _total(parts: list[Evaluation]) -> Evaluation:
+    return Evaluation(sum(part.chi for part in parts), np.array([part.gradient for part in parts]))

@@ -19,7 +19,7 @@ def run(table: Transition, sensor: Sensor, data: Data) -> Step:
     n = table.Phi.shape[-1]
     nothing = (tf.zeros((n, 1), tf.float64), tf.zeros((n, n), tf.float64))
     return scan(
-        _step, nothing, data.count, shared=sensor, rows=table, index=data.index, data=data.samples
+        step, nothing, data.count, shared=sensor, rows=table, index=data.index, data=data.samples
     )
 
 
@@ -31,9 +31,10 @@ def predict(
     return x, product(sensor.H, x) + product(sensor.D, sample.u)
 
 
-def _step(
+def step(
     state: tuple[tf.Tensor, tf.Tensor], sensor: Sensor, transition: Transition, sample: Sample
 ) -> Step:
+    """Predict the next sample from the state (x, P), and condition on it."""
     x, y = predict(state[0], transition, sensor, sample)
     P = propagate(state[1], transition.Phi, transition.Q)
     new = update(x, P, sample.y - y, sensor.H, sensor.at(sample.variance).R, sample.observed)

@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cdkf_tf import Model, Param, Record
+from cdkf_tf.engines.separately import Separately
 from tests import reference
-from tests.fixtures import SCALAR
+from tests.fixtures import SCALAR, TH, awkward_data, awkward_spec
 
 SPEC = SCALAR | {"F": lambda th: -th[0], "y_offset": lambda th: th[1], "C": lambda th: th[2]}
 DECLARED = {
@@ -95,3 +96,32 @@ def test_a_fitted_model_has_no_one_system_where_its_records_differ(model):
 def test_bad_input(model, keywords, th, message):
     with pytest.raises(ValueError, match=message):
         model.loglik([Record(T, U, T, **keywords)] * 2, th)
+
+
+@pytest.mark.parametrize("start", [None, "stationary"])
+def test_many_records_that_share_their_dynamics_go_in_one_pass(start, monkeypatch):
+    spec = awkward_spec(start) | {"G": [[1], [0.8], [-0.5]], "w_cov": lambda th: th[1]}
+    declared = [Param(value, per_record=i >= 2) for i, value in enumerate(TH)]
+    model, random = Model(**spec, th=declared, solver="exact"), np.random.default_rng(0)
+    t, u, y = awkward_data()
+    holds = ["foh", "impulse", "zoh", "zoh"]
+    parts = [
+        (t[: k + 1] * (1 + k % 2), u[:, : k + 1], y[:, : k + 1] + k, holds, 0.1 * k)
+        for k in range(9)
+    ]
+    data = [Record(t, u, y, hold, y_sd=sd) for t, u, y, hold, sd in parts]
+    own = TH[2:, None] * random.uniform(0.8, 1.2, (3, 9))
+    monkeypatch.setattr(Separately, "evaluate", pytest.fail)
+    value, gradient = model.loglik_and_grad(data, [*TH[:2], *own.ravel()])
+
+    def of(k):
+        return lambda th: reference.loglik(reference.matrices(spec, th), *parts[k])
+
+    rows = [[*TH[:2], *own[:, k]] for k in range(9)]
+    slopes = np.array([reference.derivative(of(k), rows[k]) for k in range(9)])
+    assert value == pytest.approx(sum(of(k)(rows[k]) for k in range(9)), rel=1e-10)
+    assert_allclose(gradient, [*slopes[:, :2].sum(0), *slopes[:, 2:].T.ravel()], 1e-6, 1e-9)
+
+    monkeypatch.undo()
+    with pytest.raises(ValueError, match=r"v_cov is not positive semidefinite.*th2 = 30"):
+        model.loglik(data, {"th2": 1, "th2[4]": 30})

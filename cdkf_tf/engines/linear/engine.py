@@ -1,6 +1,7 @@
 """The Engine of a linear model."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -11,6 +12,7 @@ from cdkf_tf.engines.linear import (
     ahead,
     diffuse,
     likelihood,
+    panel,
     precision,
     remarks,
     sensitivities,
@@ -20,7 +22,7 @@ from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import Outcome
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
-from cdkf_tf.engines.separately import Separately
+from cdkf_tf.engines.separately import Separately, evaluate_separately
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, warn
@@ -52,20 +54,23 @@ class LinearEngine:
 
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
         if values.ndim == 2:
-            parts = zip(batch.parts, values, strict=True)
-            each = [self.evaluate(part, row, gradient=gradient) for part, row in parts]
-            return Evaluation(
-                sum(one.chi for one in each), np.array([one.gradient for one in each])
-            )
+            if not panel.suits(self.discretisation, values):
+                return evaluate_separately(self, batch, values, gradient=gradient)
+            together = self.prepare(batch, values)
+            together.verify(values)
+            return together.evaluate(values, gradient=gradient)
         criterion = LinearCriterion(self.discretisation, batch)
         result = criterion.settle(values, gradient)
         criterion.check(values, result)
         return Evaluation(result.chi, result.gradient)
 
     def prepare(self, batch: Batch, values: Array) -> Criterion:
-        if values.ndim == 2:
-            return Separately.prepare(self, batch, values)
-        return self.prepare_one(batch, values)
+        if values.ndim == 1:
+            return self.prepare_one(batch, values)
+        separately = functools.partial(Separately.prepare, self, batch, values)
+        if panel.suits(self.discretisation, values):
+            return panel.Panel(self.discretisation, batch, separately)
+        return separately()
 
     def prepare_one(self, batch: Batch, values: Array) -> "LinearCriterion":
         """`prepare` for one row of values."""

@@ -141,6 +141,15 @@ class Structure:
         moved = self._unchecked(values)
         return moved if np.isfinite(moved.F).all() and np.isfinite(moved.H).all() else self.declared
 
+    @functools.cached_property
+    def in_dynamics(self) -> np.ndarray:
+        """Which parameters, the fixed ones too, enter F, G or w_cov. NaN shows where each goes."""
+        declared, found = self.parameters.values, []
+        for i in range(declared.size):
+            there = self._unchecked(np.where(np.arange(declared.size) == i, np.nan, declared))
+            found.append(any(np.isnan(part).any() for part in (there.F, there.G, there.w_cov)))
+        return np.array(found, bool)
+
     def varies(self, name: str, columns: Any = slice(None)) -> bool:
         """Whether a free parameter enters these columns of a matrix."""
         moved, declared = getattr(self.generic, name), getattr(self.declared, name)
