@@ -1,0 +1,161 @@
+"""Tests that values are independent and standard normal. Each gives a statistic and a p-value.
+
+A verdict on many tests rests on p-values of 0.001 and less. There the χ² laws of the classical
+statistics are several times too small, so a small p-value must be borne out by a second test whose
+law holds that far out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cdkf_tf.support.arrays import Array
+
+# Above this p-value, the χ² laws are accurate.
+_TAIL = 0.05
+# The transformed kurtosis overstates light tails. Shrunk by this, it keeps its rate at p = 1e-4.
+_LIGHT_TAILS = 0.85
+_MOST_LAGS = 20
+_VALUES_PER_LAG = 5
+_RANK_TOLERANCE = 1e-12
+_NO_SPREAD = 1e-9
+_ROWS_AT_ONCE = 50_000
+
+
+class Outcome(NamedTuple):
+    """What one test finds."""
+
+    statistic: float
+    p_value: float
+
+
+class Series(NamedTuple):
+    """One output's values without their gaps, record after record."""
+
+    z: Array
+    place: np.ndarray
+    """How many values of its own record come before each."""
+
+    @classmethod
+    def of(cls, values: Array, record: np.ndarray) -> "Series":
+        """From values with NaN for a gap, and the number of the record that each belongs to."""
+        present = np.isfinite(values)
+        record = record[present]
+        return cls(values[present], np.arange(record.size) - np.searchsorted(record, record))
+
+    def default_lags(self) -> int:
+        """How many autocorrelations are worth a look."""
+        return max(min(_MOST_LAGS, self.z.size // _VALUES_PER_LAG), 1)
+
+    def autocorrelation(self, lags: int) -> tuple[Array, Array]:
+        """From lag 1 on, as far as a record reaches, with the standard deviations if white."""
+        z, count = self.z - self.z.mean(), self.z.size
+        steps = range(1, min(lags, self.place.max()) + 1)
+        products = np.array([(z * (self.place >= lag))[lag:] @ z[:-lag] for lag in steps])
+        pairs = np.array([np.count_nonzero(self.place >= lag) for lag in steps])
+        return products / (z @ z or 1), np.sqrt(pairs / (count * (count + 2)))
+
+
+def whiteness(series: Series, lags: int) -> Outcome | None:
+    """Ljung and Box's test, on pairs within records. Without any such pair there is none."""
+    correlations, spreads = series.autocorrelation(lags)
+    if not correlations.size:
+        return None
+    statistic = float(np.sum((correlations / spreads) ** 2))
+    z, steps = series.z - series.z.mean(), np.arange(1, correlations.size + 1)
+
+    def earlier(rows: np.ndarray) -> Array:
+        return z[np.maximum(rows[:, None] - steps, 0)] * (series.place[rows, None] >= steps)
+
+    def by_regression() -> float:
+        found = _regression(z, earlier)
+        return 1.0 if found is None else found.p_value
+
+    return Outcome(statistic, _borne_out(special.chdtrc(steps.size, statistic), by_regression))
+
+
+def _borne_out(p_value: float, second: Callable[[], float]) -> float:
+    return float(p_value if p_value >= _TAIL else max(p_value, min(second(), _TAIL)))
+
+
+def dependence(z: Array, regressors: Array) -> Outcome | None:
+    """The F test of regressing z on columns that are centred. If they are all 0 there is none."""
+    return _regression(z, lambda rows: regressors[rows])
+
+
+def _regression(z: Array, regressors: Callable[[np.ndarray], Array]) -> Outcome | None:
+    """N R² and its p-value. `regressors` gives some rows at a time, which bounds the memory."""
+    gram: Array = np.zeros(())
+    moments: Array = np.zeros(())
+    for first in range(0, z.size, _ROWS_AT_ONCE):
+        rows = np.arange(first, min(first + _ROWS_AT_ONCE, z.size))
+        block = regressors(rows)
+        gram, moments = gram + block.T @ block, moments + z[rows] @ block
+    sizes, directions = np.linalg.eigh(gram)
+    kept = sizes > _RANK_TOLERANCE * sizes.max()
+    rank = int(kept.sum())
+    left = z.size - rank - 1
+    if not rank or left < 1:
+        return None
+    explained = np.sum((moments @ directions[:, kept]) ** 2 / sizes[kept])
+    share = min(float(explained / (z @ z or 1)), 1.0)
+    return Outcome(z.size * share, float(special.betainc(left / 2, rank / 2, 1 - share)))
+
+
+class Shape(NamedTuple):
+    """Skewness and kurtosis, each transformed to be standard normal for normal values."""
+
+    skew: float
+    tails: float
+
+
+def shape(z: Array) -> Shape:
+    """By D'Agostino's (1970) and by Anscombe and Glynn's (1983) transformations."""
+    n, z = float(z.size), z - z.mean()
+    if np.ptp(z) <= _NO_SPREAD:
+        return Shape(0.0, -np.inf)
+    squares = z * z / np.mean(z * z)
+    skew = np.mean(squares * z) / z.std() * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
+    beta = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
+    w2 = np.sqrt(2 * (beta - 1)) - 1
+    skew = np.arcsinh(skew * np.sqrt((w2 - 1) / 2)) / np.sqrt(np.log(w2) / 2)
+
+    spread = np.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    excess = (np.mean(squares**2) - 3 * (n - 1) / (n + 1)) / spread
+    lean = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    lean *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    A = 6 + 8 / lean * (2 / lean + np.sqrt(1 + 4 / lean**2))
+    room = 1 + excess * np.sqrt(2 / (A - 4))
+    if room <= 0:
+        return Shape(float(skew), -np.inf)
+    tails = (1 - 2 / (9 * A) - np.cbrt((1 - 2 / A) / room)) / np.sqrt(2 / (9 * A))
+    return Shape(float(skew), float(tails))
+
+
+def normality(z: Array) -> Outcome:
+    """D'Agostino and Pearson's K². Its two parts are not independent, so each also stands alone."""
+    skew, tails = shape(z)
+    statistic = skew**2 + tails**2
+
+    def by_parts() -> float:
+        return 4 * special.ndtr(-max(abs(skew), tails, -_LIGHT_TAILS * tails))
+
+    return Outcome(statistic, _borne_out(special.chdtrc(2, statistic), by_parts))
+
+
+def mean(z: Array) -> Outcome:
+    """The exact test that the mean is 0."""
+    return Outcome(float(z.mean()), float(2 * special.ndtr(-abs(z.mean()) * np.sqrt(z.size))))
+
+
+def variance(z: Array, spent: int = 0) -> Outcome:
+    """The exact test that the variance is 1.
+
+    `spent` more values went to the records' own parameters. A fitted variance shrinks to make up
+    for those and a given one does not, so only a size beyond both counts.
+    """
+    squares = float(z @ z)
+    tail = min(special.chdtr(z.size, squares), special.chdtrc(z.size + spent, squares))
+    return Outcome(squares / z.size, float(min(2 * tail, 1)))
