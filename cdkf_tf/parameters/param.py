@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
+from cdkf_tf.parameters.priors import Prior
 from cdkf_tf.support.arrays import as_number
 
 
@@ -21,6 +23,10 @@ class Param:
         A fixed parameter keeps its value, and has no gradient or standard error.
     per_record : bool
         Each record gets its own estimate, named like `T0[a]`. They all start at `value`.
+    prior : frozen SciPy distribution, optional
+        Any continuous one, such as `scipy.stats.lognorm(1)`. It is cut at the bounds, and the
+        bounds are narrowed to its support. It applies to each record's value of a per-record
+        parameter, and has no effect on a fixed one.
     """
 
     value: float
@@ -29,6 +35,7 @@ class Param:
     fixed: bool = False
     _: KW_ONLY
     per_record: bool = False
+    prior: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "value", as_number(self.value, "Param's value"))
@@ -45,8 +52,20 @@ class Param:
                 f"Param's lower bound {self.lower:g} is not below its upper bound {self.upper:g}: "
                 "to hold a parameter at one value, pass fixed=True"
             )
+        prior = prior_of(self)
         if not self.lower <= self.value <= self.upper:
             raise ValueError(
                 f"Param's value is {self.value:g}, outside its bounds "
                 f"[{self.lower:g}, {self.upper:g}]"
             )
+        if prior is not None:
+            prior.require_start(self.value, "Param's value")
+            object.__setattr__(self, "lower", prior.lower)
+            object.__setattr__(self, "upper", prior.upper)
+
+
+def prior_of(param: Param) -> Prior | None:
+    """A free parameter's prior, if it has one."""
+    if param.prior is None or param.fixed:
+        return None
+    return Prior(param.prior, param.lower, param.upper)
