@@ -29,14 +29,25 @@ _ADVICE = {
 }
 
 
+class NoSuchEntryError(IndexError):
+    """A callable read past the end of a vector. The message continues "drift reads"."""
+
+
 def call(function: Callable[[Any], Any], argument: Any, name: str, of: str = "th") -> tf.Tensor:
     """Trace `function(argument)` into the current graph, for the matrix or signal `name`."""
+    return to_tensor(trace(function, (argument,), name, of), name, strict=of == "th")
+
+
+def trace(function: Callable[..., Any], arguments: tuple[Any, ...], name: str, of: str) -> Any:
+    """What `function` returns, unconverted. `of` names the symbolic arguments, for messages."""
     graph = tf.compat.v1.get_default_graph()
     before = len(graph.get_operations())
     try:
-        value = function(argument)
+        value = function(*arguments)
     except UnknownParameterError as error:
         raise ValueError(f"{name} reads an {error}") from None
+    except NoSuchEntryError as error:
+        raise ValueError(f"{name} reads {error}") from None
     except Exception as error:
         raise _untraceable(error, name, of) from error
     for op in graph.get_operations()[before:]:
@@ -46,15 +57,16 @@ def call(function: Callable[[Any], Any], argument: Any, name: str, of: str = "th
             raise TypeError(f"{name} draws random numbers, but must depend on {of} alone")
         if op.type == "ReadVariableOp":
             raise TypeError(f"{name} reads a tf.Variable, but must depend on {of} alone")
-    return to_tensor(value, name, strict=of == "th")
+    return value
 
 
 def _untraceable(error: Exception, name: str, of: str) -> TypeError:
     cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
     advice = next((text for key, text in _ADVICE.items() if re.search(key, str(error))), None)
-    if of == "th" and re.search("has no attribute '(?!numpy)|valid indices", str(error)):
+    if of.endswith("th") and re.search("has no attribute '(?!numpy)|valid indices", str(error)):
         advice = "To read parameters by name, declare th as a dict"
-    explanation = f" Here {of} is a symbolic tensor. {advice}." if advice else ""
+    subject = "each" if "," in of else of
+    explanation = f" Here {subject} is a symbolic tensor. {advice}." if advice else ""
     return TypeError(
         f"TensorFlow cannot trace {name} as a function of {of}.{explanation} ({cause})"
     )

@@ -1,0 +1,1 @@
+"""The Engine of a model whose drift and output are any functions."""

@@ -1,0 +1,137 @@
+"""A model on one batch: lays the batch out for the kernels, and runs them."""
+
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.nonlinear.structure import Structure
+from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
+from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
+from cdkf_tf.kernels.nonlinear.system import Control, Records, Steps
+from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
+from cdkf_tf.support.compilation import Cache, Graph
+
+_FEWEST_RECORDS = 16
+_FINEST_RTOL, _COARSEST_RTOL = 1e-13, 0.1
+_MOST_STEPS = 2**26
+# A pass may take this many times `max_steps` in all, and this many steps more for each interval.
+_BUDGET_FACTOR, _BUDGET_EACH = 20, 200
+
+
+class Method:
+    """A structure with its filter and solver. It owns the compiled kernels."""
+
+    def __init__(
+        self, structure: Structure, solver: str, kind: str, rtol: float, max_steps: int
+    ) -> None:
+        self.structure = structure
+        self.solver = as_choice(solver, "solver", SOLVERS)
+        self.filter = as_choice(kind, "filter", tuple(FILTERS))
+        self.rtol = as_number(rtol, "rtol", positive=True)
+        if not _FINEST_RTOL <= self.rtol <= _COARSEST_RTOL:
+            raise ValueError(
+                f"rtol is {self.rtol:g}, but must lie between {_FINEST_RTOL:g} and {_COARSEST_RTOL}"
+            )
+        self.max_steps = min(as_count(max_steps, "max_steps"), _MOST_STEPS)
+        self.kernels = Cache()
+
+
+class _Laid(NamedTuple):
+    """The tensors that depend on a batch alone."""
+
+    steps: Steps
+    bounds: tf.Tensor
+    count: tf.Tensor
+    ones: tf.Tensor
+
+
+_LAID: weakref.WeakKeyDictionary[Batch, _Laid] = weakref.WeakKeyDictionary()
+
+
+def _lay_out(batch: Batch) -> _Laid:
+    laid = _LAID.get(batch)
+    if laid is None:
+        room = _FEWEST_RECORDS
+        while room < len(batch.records):
+            room *= _FEWEST_RECORDS
+        bounds = np.full(room + 1, batch.count, np.int32)
+        bounds[: len(batch.records)] = batch.step_of[batch.starts]
+        time, length = (
+            tf.constant(np.pad(part, (0, batch.length - batch.count)))
+            for part in (batch.step_times, batch.step_lengths)
+        )
+        laid = _LAID[batch] = _Laid(
+            Steps(time, length, batch.tensors.data.samples),
+            tf.constant(bounds),
+            tf.constant(len(batch.records)),
+            tf.ones(batch.length, tf.int32),
+        )
+    return laid
+
+
+class Course:
+    """A Method on a batch, which it checks."""
+
+    def __init__(self, method: Method, batch: Batch) -> None:
+        self.method, self.batch, self.structure = method, batch, method.structure
+        if batch.m != self.structure.m:
+            raise ValueError(
+                f"y has {batch.m} rows but output returns {self.structure.m} values: each output "
+                "needs a row of y"
+            )
+        self.laws = self.structure.laws(batch.r)
+        self.admit(4 * self.structure.n * (self.structure.n + 1))
+        laid = _lay_out(batch)
+        self.steps, self.ones = laid.steps, laid.ones
+        self._bounds, self._count = laid.bounds, laid.count
+        self._room = laid.bounds.shape[0] - 1
+        self._shapes = (batch.length, self._room, batch.r, batch.order)
+        self._options = (batch.has_impulses, batch.has_errors)
+
+    def admit(self, per_step: int) -> None:
+        """Refuse work that needs more than the memory, at `per_step` floats for each step."""
+        batch = self.batch
+        floats = per_step + 3 * ((batch.order + 3) * batch.r + 3 * batch.m + 6)
+        what = f"a problem of {batch.count} samples and {self.structure.n} states"
+        require_memory(8 * batch.length * floats, what)
+
+    def records(self, values: Array) -> Records:
+        """The records with their values, which are one row or a table."""
+        table = np.zeros((self._room, values.shape[-1]))
+        table[: len(self.batch.records)] = values
+        return Records(table, self._bounds, self._count)
+
+    def control(self, tolerance: float) -> Control:
+        """What tells the solver to keep this tolerance, within the model's limits."""
+        most = self.method.max_steps
+        budget = _BUDGET_FACTOR * most + _BUDGET_EACH * self.batch.count
+        return Control(np.array(tolerance), np.array(most, np.int32), np.array(float(budget)))
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+        """Run `kernel(setup, *arguments, **static)`, compiled for batches of this shape."""
+
+        def trace() -> Graph:
+            setup = Setup(self.laws, self.method.filter, self.method.solver, self.batch.order)
+            return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
+
+        key = (kernel, self._shapes, self._options, *static.items())
+        return self.method.kernels.get(key, trace)(*_leaves(arguments))
+
+    def values_at(self, values: Array, step: int) -> Array:
+        """The values of the record that a step belongs to."""
+        if values.ndim == 1:
+            return values
+        return values[np.searchsorted(self._bounds.numpy(), step, side="right") - 1]
+
+
+def _leaves(nested: tuple[Any, ...]) -> list[Any]:
+    """`tf.nest.flatten` for tuples alone, which takes a tenth of the time."""
+    leaves = []
+    for part in nested:
+        leaves += _leaves(part) if isinstance(part, tuple) else [part]
+    return leaves

@@ -1,0 +1,69 @@
+"""The Engine of a nonlinear model."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.nonlinear import likelihood, simulation, states
+from cdkf_tf.engines.nonlinear.course import Course, Method
+from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
+from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.support.arrays import Array
+
+
+class NonlinearEngine:
+    """See `Engine`. `r` is the fewest inputs that a record needs."""
+
+    def __init__(self, method: Method) -> None:
+        self.method = method
+        structure = method.structure
+        self.parameters = structure.parameters
+        self.n, self.r, self.m = structure.n, structure.r, structure.m
+        self._substeps = 0
+
+    def declaring(self, parameters: Parameters) -> Self:
+        other = copy.copy(self)
+        other.parameters = parameters
+        return other
+
+    def with_substeps(self, substeps: int) -> Self:
+        """The same engine, which simulates each interval in this many equal steps."""
+        other = copy.copy(self)
+        other._substeps = substeps
+        return other
+
+    def require_valid(self, values: Array) -> None:
+        self.method.structure.evaluate(values)
+
+    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
+        return likelihood.evaluate(Course(self.method, batch), values, gradient=gradient)
+
+    def prepare(self, batch: Batch, values: Array) -> Criterion:
+        return likelihood.NonlinearCriterion(Course(self.method, batch), values)
+
+    def expected_information(self, batch: Batch, values: Array) -> Information:
+        return simulation.expected_information(Course(self.method, batch), values)
+
+    def filter(self, batch: Batch, values: Array) -> Filtering:
+        return states.filter_batch(Course(self.method, batch), values)
+
+    def smooth(self, batch: Batch, values: Array) -> Moments:
+        return states.smooth(Course(self.method, batch), values)
+
+    def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
+        return states.predict(Course(self.method, batch), values, steps)
+
+    def draw_states(
+        self, batch: Batch, values: Array, draws: int, random: np.random.Generator
+    ) -> Array:
+        return states.draw_states(Course(self.method, batch), values, draws, random)
+
+    def simulate(
+        self, batch: Batch, values: Array, random: np.random.Generator
+    ) -> tuple[Array, Array]:
+        return simulation.simulate(Course(self.method, batch), values, random, self._substeps)
+
+    def remarks(self, batch: Batch, values: Array, *, dangers_only: bool) -> list[Remark]:
+        return []

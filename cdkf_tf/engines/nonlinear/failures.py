@@ -1,0 +1,185 @@
+"""Say why a pass over the data stopped short."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.kernels.nonlinear.sweep import Progress
+from cdkf_tf.kernels.nonlinear.system import Event, Interval, Reading, event_of
+from cdkf_tf.kernels.scan import read
+from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import SolverError, UndefinedLikelihoodError
+
+_MOST_EVALUATIONS = 2000
+_GROWN, _EXPLODED = 1e6, 1e30
+# Over one interval: the e-foldings that overflow a variance, and those that count as stiff.
+_OVERFLOW, _STIFF = 300, 20
+_DOMAIN = (
+    "as where it takes the root or logarithm of a number that is not positive: keep the state "
+    "within the domain, as with tf.sqrt(tf.maximum(x[0], 1e-9))"
+)
+
+
+class _Path(NamedTuple):
+    """Where SciPy's solver got to with the mean alone."""
+
+    share: float
+    x: Array
+    finished: bool
+    met_nan: bool
+
+
+def require_finished(course: Course, values: Array, progress: Progress) -> None:
+    """Raise an UndefinedLikelihoodError that names the cause, if the pass stopped short."""
+    step = int(progress.failed)
+    if step >= 0:
+        with np.errstate(all="ignore"):
+            raise _Inquiry(course, course.values_at(values, step), step, progress).verdict()
+
+
+def ran_out(course: Course, progress: Progress) -> bool:
+    """Whether the pass stopped at one of the limits on the solver's steps."""
+    return bool(progress.gave_up) or float(progress.work) > course.control(0.0).budget
+
+
+class _Inquiry:
+    """Looks again, outside the compiled code, at the step that failed."""
+
+    def __init__(self, course: Course, values: Array, step: int, progress: Progress) -> None:
+        self._course, self._values, self._progress = course, values, progress
+        self._event: Event = tf.nest.map_structure(
+            np.asarray, event_of(read(course.steps, step), course.laws.r, course.batch.order)
+        )
+        self._sample = course.batch.describe_step(step)
+        self._record = self._sample.partition(" of ")[2]
+
+    def verdict(self) -> UndefinedLikelihoodError:
+        """The error to raise."""
+        self._course.structure.evaluate(self._values)
+        interval = self._event.interval
+        x = tf.nest.flatten(self._progress.state)[0].numpy()[:, 0]
+        if interval.length > 0:
+            x = self._after_impulse(x)
+            if fault := self._fault_at(0.0, x):
+                return fault
+            path = self._follow(interval, x)
+            if np.abs(path.x).max() > (_EXPLODED if path.finished else _GROWN) * (1 + abs(x).max()):
+                return self._error(f"the state blows up at {self._when(path.share)}")
+            if path.met_nan and not path.finished:
+                return self._error(f"drift becomes NaN {self._at(path.share, path.x)}, {_DOMAIN}")
+            if ran_out(self._course, self._progress):
+                return self._fault_at(path.share, path.x) or self._too_hard(x, path)
+            x = path.x
+        return self._reading_fault(self._event.reading, x)
+
+    def _error(
+        self, cause: str, kind: type[UndefinedLikelihoodError] = UndefinedLikelihoodError
+    ) -> UndefinedLikelihoodError:
+        return self._course.structure.undefined(cause, self._values, kind)
+
+    def _when(self, share: float) -> str:
+        time = float(self._event.reading.time - (1 - share) * self._event.interval.length)
+        digits = 4 + max(0, int(np.log10(1 + abs(time) / self._event.interval.length)))
+        return f"t = {time:.{digits}g}" + (f" of {self._record}" if self._record else "")
+
+    def _at(self, share: float, x: Array) -> str:
+        return f"at {self._when(share)}, where x = {_listed(x)}"
+
+    def _arguments(self, t: Array, x: Array, u: Array) -> list[tf.Tensor]:
+        return [tf.constant(part, tf.float64) for part in (t, x[:, None], u, self._values)]
+
+    def _drift(self, share: float, x: Array) -> tuple[Array, Array]:
+        t, u = self._event.interval.at(share)
+        f, F = self._course.laws.drift(*self._arguments(t, x, u))
+        return f.numpy()[:, 0], F.numpy()
+
+    def _after_impulse(self, x: Array) -> Array:
+        impulse = self._event.impulse
+        if isinstance(impulse, tuple) or not impulse.any():
+            return x
+        t, u = self._event.interval.at(0.0)
+        small = 1e-6
+        moved = self._course.laws.drift(*self._arguments(t, x, u + small * impulse))[0]
+        return x + (moved.numpy()[:, 0] - self._drift(0.0, x)[0]) / small
+
+    def _fault_at(self, share: float, x: Array) -> UndefinedLikelihoodError | None:
+        f, F = self._drift(share, x)
+        parts = {"drift": f, "the derivative of drift": F}
+        if self._course.laws.G is not None:
+            t, u = self._event.interval.at(share)
+            parts["G"] = self._course.laws.G(*self._arguments(t, x, u)).numpy()
+        for name, part in parts.items():
+            if not np.isfinite(part).all():
+                return self._error(f"{name} is NaN or infinite {self._at(share, x)}, {_DOMAIN}")
+        return None
+
+    def _follow(self, interval: Interval, x: Array) -> _Path:
+        from scipy.integrate import Radau
+
+        met_nan = False
+
+        def rate(share: float, x: Array) -> Array:
+            nonlocal met_nan
+            f = self._drift(share, x)[0] * interval.length
+            met_nan |= bool(np.isnan(f).any())
+            return f
+
+        def slope(share: float, x: Array) -> Array:
+            return np.nan_to_num(self._drift(share, x)[1] * interval.length, posinf=0, neginf=0)
+
+        size = 1 + np.abs(x).max()
+        solver = Radau(rate, 0.0, x, 1.0, rtol=1e-4, atol=1e-9 * size, jac=slope)
+        while solver.status == "running" and solver.nfev < _MOST_EVALUATIONS:
+            if np.abs(solver.y).max() > _EXPLODED * size:
+                break
+            try:
+                solver.step()
+            except ValueError:  # SciPy's linear algebra met a NaN.
+                break
+        return _Path(solver.t, solver.y, solver.status == "finished", met_nan)
+
+    def _too_hard(self, start: Array, path: _Path) -> UndefinedLikelihoodError:
+        method, length = self._course.method, self._event.interval.length
+        slopes = self._drift(0.0, start)[1], self._drift(path.share, path.x)[1]
+        modes = np.concatenate([np.linalg.eigvals(F) for F in slopes]).real * length
+        if modes.max() > _OVERFLOW:
+            return self._error(f"the state's variance blows up before {self._sample}")
+        limit = f"{method.solver!r} ran out of steps before {self._sample}"
+        if -modes.min() > _STIFF and method.solver != "bdf":
+            cause = (
+                f"the drift is too stiff, with a time constant of {-length / modes.min():.3g} in an "
+                f'interval of {length:.3g}, and {limit}: use solver="bdf"'
+            )
+        else:
+            cause = (
+                f"the solver {limit} (max_steps={method.max_steps}, rtol={method.rtol:g}). Raise "
+                'these, or use solver="dopri5" if the drift jumps and "bdf" if it is stiff'
+            )
+            if method.filter == "ukf":
+                cause += '. The points of filter="ukf" may also have left the drift\'s domain'
+        return self._error(cause, SolverError)
+
+    def _reading_fault(self, reading: Reading, x: Array) -> UndefinedLikelihoodError:
+        laws, arguments = self._course.laws, self._arguments(reading.time, x, reading.u)
+        where = f" at {self._sample}, where x = {_listed(x)}"
+        seen = reading.observed[:, 0] > 0
+        for name, part in zip(("output", "its derivative"), laws.output(*arguments), strict=True):
+            if not np.isfinite(part.numpy()[seen]).all():
+                subject = name if name == "output" else "the derivative of output"
+                return self._error(f"{subject} is NaN or infinite{where}, {_DOMAIN}")
+        if laws.v_cov is not None:
+            matrix = laws.v_cov(*arguments).numpy()
+            self._course.structure.require_sound("v_cov", matrix, self._values, where)
+        cause = (
+            f"the reading at {self._sample} has a singular or overflowing covariance: an output "
+            "needs noise of its own (v_cov or y_sd), or a state that is uncertain"
+        )
+        if self._course.method.filter == "ukf":
+            cause += '. The points of filter="ukf" may also have left the output\'s domain'
+        return self._error(cause)
+
+
+def _listed(x: Array) -> str:
+    return "(" + ", ".join(f"{entry:.4g}" for entry in x) + ")"

@@ -1,0 +1,125 @@
+"""What the sensitivity equations give: the information, and the adaptive solvers' gradient."""
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.engines.nonlinear.accuracy import Plan
+from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.engines.protocol import Information
+from cdkf_tf.kernels.nonlinear.sweep import Swept
+from cdkf_tf.kernels.nonlinear.tangent import Innovation, Sensitivity, tangent
+from cdkf_tf.support.arrays import Array
+
+_BESIDE_ZERO = 1e-100
+# The solver's tolerance acts on the change by a parameter's own size, unless that is about zero.
+_LEAST_SIZE = 1e-30
+
+
+def _along(
+    course: Course, values: Array, plan: Plan, position: int, blur: float, *, gains: bool
+) -> tuple[Swept, float]:
+    """One pass, for a change of one parameter by the amount that is returned too."""
+    size = float(np.abs(values[..., position]).max())
+    size = size if size > _LEAST_SIZE else 1.0
+    swept = course.run(
+        tangent,
+        course.records(values),
+        course.steps,
+        plan.counts,
+        course.control(plan.tolerance),
+        size * np.eye(values.shape[-1])[position],
+        np.array(blur),
+        gains=gains,
+    )
+    return swept, size
+
+
+def gradient(course: Course, values: Array, plan: Plan, blur: float) -> Array:
+    """The gradient of chi, with NaN where it fails. One pass serves a parameter of all records."""
+    free, count = course.structure.parameters.free, len(course.batch.records)
+    slopes = np.full((count, free.size), np.nan)
+    for column, position in enumerate(free):
+        swept, size = _along(course, values, plan, position, blur, gains=False)
+        if int(swept.progress.failed) < 0:
+            slopes[:, column] = swept.totals.numpy()[:count] / size
+    return slopes.sum(0) if values.ndim == 1 else slopes
+
+
+def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) -> Sensitivity:
+    """Arrays over the steps. All but `value` have the free parameters as their second axis."""
+    structure = course.structure
+    parameters, width = structure.parameters, structure.m + structure.n * gains
+    parameters.require_free()
+    course.admit(4 * (parameters.free.size + 1) * width * (width + 3))
+    side = np.where(parameters.upper > 0, _BESIDE_ZERO, -_BESIDE_ZERO)
+    found = []
+    for name, position in zip(parameters.free_names, parameters.free, strict=True):
+        swept, size = _along(course, values, plan, position, 0.0, gains=gains)
+        if int(swept.progress.failed) >= 0:
+            beside = np.where(values == 0, side, values)
+            swept, size = _along(course, beside, plan, position, 0.0, gains=gains)
+        if int(swept.progress.failed) >= 0:
+            where = course.batch.describe_step(int(swept.progress.failed))
+            raise structure.undefined(f"the derivative by {name} is not finite at {where}", values)
+        one = tf.nest.map_structure(lambda part: part.numpy()[: course.batch.count], swept.emitted)
+        found.append(
+            tf.nest.map_structure(lambda part, size=size: part / size, one._replace(value=()))
+        )
+    stacked = tf.nest.map_structure(lambda *parts: np.stack(parts, 1), *found)
+    return stacked._replace(value=one.value)
+
+
+def observed_information(course: Course, values: Array, plan: Plan) -> Information:
+    """Σ e′ᵀ B⁻¹ e′ + tr(B⁻¹ B′ B⁻¹ B′) / 2, for the readings at hand."""
+    return _summed(_sensitivities(course, values, plan, gains=False))
+
+
+def linear_expectation(course: Course, values: Array, plan: Plan) -> Information:
+    """The expectation of that over all readings, if the model is linear in x.
+
+    The course's readings must be their own means. The rest of e′ is then linear in the innovations.
+    """
+    found = _sensitivities(course, values, plan, gains=True)
+    at_mean, scatter = _summed(found), _scatter(found.value, found.change)
+    return Information(at_mean.matrix + scatter, at_mean.gross + np.abs(scatter.diagonal()))
+
+
+def _summed(found: Sensitivity) -> Information:
+    whiten = np.linalg.inv(np.linalg.cholesky(found.value.B))[:, None]
+    means = whiten @ found.change.mean
+    spreads = whiten @ found.change.B @ whiten.swapaxes(-1, -2)
+    matrix = sum(
+        weight * np.tensordot(part, part, ([0, 2, 3], [0, 2, 3]))
+        for weight, part in ((1.0, means), (0.5, spreads))
+    )
+    variance = np.diagonal(found.value.B, axis1=1, axis2=2)[:, None, :, None]
+    gross = np.square(found.mean_gross) / variance + np.square(found.variance_gross / variance) / 2
+    return Information(np.asarray(matrix), gross.sum((0, 2, 3)))
+
+
+def _scatter(value: Innovation, change: Innovation) -> Array:
+    """Σ E[e′ᵀ B⁻¹ e′] for the part of e′ that the innovations cause.
+
+    It follows the covariance of the filter's state, stacked on its derivative by each parameter.
+    """
+    _, s, m, n = change.H.shape
+    size = (s + 1) * n
+    blocks = np.eye(s + 1)[:, None, :, None]
+
+    def product_rule(matrix: Array, derivatives: Array) -> Array:
+        stacked = blocks * matrix[None, :, None, :]
+        stacked[1:, :, 0] = derivatives
+        return stacked.reshape(-1, size)
+
+    covariance, total = np.zeros((size, size)), np.zeros((s, s))
+    for k, inverse_B in enumerate(np.linalg.inv(value.B)):
+        forward = product_rule(value.Phi[k], change.Phi[k])
+        covariance = forward @ covariance @ forward.T
+        reading = product_rule(value.H[k], change.H[k])[m:]
+        spread = (reading @ covariance @ reading.T).reshape(s, m, s, m)
+        total += np.einsum("iajb,ab->ij", spread, inverse_B)
+        correction = np.eye(size)
+        correction[n:] -= (value.K[k] @ reading.reshape(s, m, size)).reshape(-1, size)
+        gain = np.vstack([value.K[k], *change.K[k]])
+        covariance = correction @ covariance @ correction.T + gain @ value.B[k] @ gain.T
+    return (total + total.T) / 2

@@ -1,0 +1,59 @@
+"""Derivatives and traces that the nonlinear kernels share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from cdkf_tf.support.compilation import Graph, pullback
+
+each = tf.nest.map_structure
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, traced at its first call only. It must capture no tensor, and keep its shapes."""
+    graphs: list[Graph] = []
+
+    def call(*arguments: Any) -> Any:
+        arguments = each(tf.convert_to_tensor, arguments)
+        if not graphs:
+            graphs.append(Graph(function, arguments, jit=False))
+        return graphs[0](*tf.nest.flatten(arguments))
+
+    return call
+
+
+def pushforward(function: Callable[[Any], Any], inputs: Any, changes: Any) -> tuple[Any, Any]:
+    """Return `function(inputs)`, and its derivative along `changes`.
+
+    A pullback is linear in its cotangents, and its own pullback is the derivative that is wanted.
+    """
+    inputs = each(tf.identity, inputs)
+    with tf.GradientTape(persistent=False) as first:
+        first.watch(inputs)
+        outputs = function(inputs)
+    flat_inputs, flat_outputs = tf.nest.flatten(inputs), tf.nest.flatten(outputs)
+
+    def transposed(cotangents: list[tf.Tensor]) -> list[tf.Tensor]:
+        zero = tf.UnconnectedGradients.ZERO
+        gradients = first.gradient(flat_outputs, flat_inputs, cotangents, zero)
+        return [tf.convert_to_tensor(gradient) for gradient in gradients]
+
+    ones = [tf.identity(tf.ones_like(output)) for output in flat_outputs]
+    derivatives = pullback(transposed, ones, changes)
+    return outputs, tf.nest.pack_sequence_as(outputs, each(tf.convert_to_tensor, derivatives))
+
+
+def choose(condition: tf.Tensor, first: Any, second: Any) -> Any:
+    """`tf.where` for nested tuples."""
+    return each(lambda a, b: tf.where(condition, a, b), first, second)
+
+
+def felt_only_if(condition: tf.Tensor, inputs: Any) -> Any:
+    """The inputs, with no gradient unless `condition` holds, not even a NaN."""
+    return choose(condition, inputs, each(tf.stop_gradient, inputs))
+
+
+def all_finite(nested: Any) -> tf.Tensor:
+    """Whether no entry is NaN or infinite."""
+    return tf.math.is_finite(tf.add_n([tf.reduce_sum(part) for part in tf.nest.flatten(nested)]))

@@ -1,0 +1,198 @@
+"""The equations of a continuous-discrete Gaussian filter.
+
+between readings    dx/dt = f        dP/dt = F P + P Fᵀ + G Q Gᵀ
+at a reading        Kalman's update, with the output made linear about N(x, P)
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.kernels.kalman import surprise
+from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpose
+from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward, traced_once
+from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
+from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
+
+_ZERO, _NAN = np.float64(0), np.float64(np.nan)
+# A state that is this small beside the largest may be nothing but rounding.
+_NEGLIGIBLE = 1e-6
+_TINY = 1e-140
+# Φ enters the gradient and the smoother, but not ln L, so it may be less accurate.
+_LAXITY = 10.0
+
+
+class Constants(NamedTuple):
+    """What stays the same through a record."""
+
+    values: tf.Tensor
+    noise: tf.Tensor
+    """G Q Gᵀ, or Q alone if G varies."""
+    R: Any
+    """v_cov, or () if it varies."""
+    blur: Any
+    """If not (), each state gets further noise, whose intensity is this times its square."""
+
+
+class Prediction(NamedTuple):
+    """y is about mean + H (z - x) + N(0, R) for a state z, and so has the covariance B."""
+
+    mean: tf.Tensor
+    H: tf.Tensor
+    R: tf.Tensor
+    B: tf.Tensor
+
+
+class Conditioned(NamedTuple):
+    """The state given one more reading."""
+
+    belief: Belief
+    chi: tf.Tensor
+    K: tf.Tensor
+
+
+class Filter:
+    """The equations for one model. Each kernel makes its own, as it holds that kernel's traces."""
+
+    def __init__(self, laws: Laws, kind: str) -> None:
+        self.laws = laws
+        self._linearise = FILTERS[kind]
+        self.rates = traced_once(self._rates)
+        """Takes ((constants, interval), s, belief), and gives the belief's derivative by time."""
+
+    def begin(self, values: tf.Tensor, blur: Any = ()) -> tuple[Constants, Belief]:
+        """A record's constants, and its prior, which is NaN if any variance is negative."""
+        declared = self.laws.declared(values)
+        noise = declared.w_cov
+        if self.laws.G is None:
+            noise = product(declared.G, noise, transpose(declared.G))
+        covariances = tf.nest.flatten((declared.x0_cov, declared.w_cov, declared.v_cov))
+        valid = tf.reduce_all(tf.concat([diagonal(one) for one in covariances], 0) >= 0)
+        prior = Belief(tf.where(valid, declared.x0_mean, _NAN), symmetric(declared.x0_cov))
+        return Constants(values, noise, declared.v_cov, blur), prior
+
+    def intensity(
+        self, constants: Constants, t: tf.Tensor, x: tf.Tensor, u: tf.Tensor
+    ) -> tf.Tensor:
+        """G Q Gᵀ."""
+        W = constants.noise
+        if self.laws.G is not None:
+            G = self.laws.G(t, x, u, constants.values)
+            W = product(G, W, transpose(G))
+        if tf.is_tensor(constants.blur):
+            W += constants.blur * tf.square(x) * np.eye(x.shape[0])
+        return W
+
+    def _rates(self, context: tuple[Constants, Interval], s: tf.Tensor, belief: Belief) -> Belief:
+        constants, interval = context
+        t, u = interval.at(s)
+        f, F, _ = self._linearise(
+            lambda x: self.laws.drift(t, x, u, constants.values), belief.x, belief.P
+        )
+        W = self.intensity(constants, t, belief.x, u)
+
+        def spreading(P: tf.Tensor) -> tf.Tensor:
+            FP = product(F, P)
+            return FP + transpose(FP) + W
+
+        return Belief(
+            f,
+            spreading(belief.P),
+            product(F, belief.Phi) if tf.is_tensor(belief.Phi) else (),
+            spreading(belief.Q) if tf.is_tensor(belief.Q) else (),
+        )
+
+    def kick(self, constants: Constants, event: Event, belief: Belief) -> Belief:
+        """The state after the step's impulse, which moves it by (∂f/∂u) times the amount."""
+        if not tf.is_tensor(event.impulse):
+            return belief
+        given = tf.reduce_any(event.impulse != 0)
+        values, before = felt_only_if(given, (constants.values, belief))
+        t, u = event.interval.at(0.0)
+
+        def jump(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            return pushforward(lambda u: self.laws.drift(t, x, u, values), u, event.impulse)[1]
+
+        move, slope, scatter = self._linearise(jump, before.x, before.P)
+        J = np.eye(slope.shape[0]) + slope
+        after = Belief(
+            before.x + move,
+            symmetric(product(J, before.P, transpose(J))) + scatter,
+            J if tf.is_tensor(before.Phi) else (),
+            before.Q + scatter if tf.is_tensor(before.Q) else (),
+        )
+        return choose(given, after, belief)
+
+    def predict(self, constants: Constants, reading: Reading, belief: Belief) -> Prediction:
+        """The distribution of a reading. It is NaN where v_cov has a negative variance."""
+        t, u, values = reading.time, reading.u, constants.values
+        mean, H, scatter = self._linearise(
+            lambda x: self.laws.output(t, x, u, values), belief.x, belief.P
+        )
+        R = constants.R
+        if self.laws.v_cov is not None:
+            R = symmetric(self.laws.v_cov(t, belief.x, u, values))
+            R = tf.where(diagonal(R) >= 0, R, _NAN)
+        if reading.variance.shape[0]:
+            R += reading.variance * np.eye(R.shape[0])
+        R += scatter
+        return Prediction(mean, H, R, product(H, belief.P, transpose(H)) + R)
+
+    def observe(self, constants: Constants, reading: Reading, belief: Belief) -> Prediction:
+        """The prediction of the outputs that were read.
+
+        An output need not be defined where nothing is read, like the logarithm of an empty tank.
+        """
+        constants, belief = felt_only_if(tf.reduce_any(reading.observed > 0), (constants, belief))
+        return masked(self.predict(constants, reading, belief), reading)
+
+
+def masked(expected: Prediction, reading: Reading) -> Prediction:
+    """The prediction with independent N(0, 1) in place of the outputs that were not read."""
+    seen = reading.observed > 0
+    both, unit = seen & transpose(seen), np.eye(seen.shape[0])
+    return Prediction(
+        tf.where(seen, expected.mean, _ZERO),
+        tf.where(seen, expected.H, _ZERO),
+        tf.where(both, expected.R, unit),
+        tf.where(both, expected.B, unit),
+    )
+
+
+def condition(belief: Belief, expected: Prediction, reading: Reading) -> Conditioned:
+    """Kalman's update, given a masked prediction."""
+    _, H, R, B = expected
+    e = reading.y - expected.mean
+    inverse_B, pivots = invert(B)
+    HP = product(H, belief.P)
+    K = product(transpose(HP), inverse_B)
+    # Joseph's form. The second line removes the first one's rounding from what was read, so that
+    # a reading may be far more exact than the prior.
+    P = belief.P - product(K, HP)
+    P -= product(product(P, transpose(H)) - product(K, R), transpose(K))
+    after = Belief(belief.x + product(K, e), symmetric(P))
+    return Conditioned(after, surprise(e, inverse_B, pivots, reading.observed), K)
+
+
+def following(belief: Belief, *, noise: bool) -> Belief:
+    """The belief at the beginning of a step, with Φ, and with Q if `noise`."""
+    n = belief.x.shape[0]
+    return belief._replace(
+        Phi=tf.eye(n, dtype=tf.float64), Q=tf.zeros((n, n), tf.float64) if noise else ()
+    )
+
+
+def scales(before: Belief, after: Belief) -> Belief:
+    """For each entry, the size against which a solver's error counts."""
+    sd = tf.sqrt(tf.maximum(tf.abs(diagonal(before.P)), tf.abs(diagonal(after.P))))
+    size = tf.maximum(tf.abs(before.x), tf.abs(after.x)) + sd
+    size += _NEGLIGIBLE * tf.reduce_max(size) + _TINY
+    sd += _NEGLIGIBLE * tf.reduce_max(sd) + _TINY
+    spread = sd * transpose(sd)
+    return Belief(
+        size,
+        spread,
+        _LAXITY * (size / transpose(size) + tf.abs(after.Phi)) if tf.is_tensor(after.Phi) else (),
+        spread if tf.is_tensor(after.Q) else (),
+    )

@@ -1,0 +1,63 @@
+"""One pass of the filter that keeps all it finds. States, predictions and smoothing come from it."""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from cdkf_tf.kernels.nonlinear import moments
+from cdkf_tf.kernels.nonlinear.calculus import choose
+from cdkf_tf.kernels.nonlinear.moments import Constants, Filter, Prediction
+from cdkf_tf.kernels.nonlinear.solver import Equations
+from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
+from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps, event_of
+
+
+class Restarts(NamedTuple):
+    """Where `chosen` holds, a step begins from this belief and not from the step before."""
+
+    chosen: Any
+    belief: Belief
+
+
+class Passage(NamedTuple):
+    """What each step emits."""
+
+    belief: Belief
+    """Given the step's reading, with the Φ and Q that led to the step's end."""
+    expected: Prediction
+    """Of every output, before the reading."""
+    steps: Any
+
+
+def passage(
+    setup: Setup,
+    records: Records,
+    steps: Steps,
+    guesses: tf.Tensor,
+    restarts: Restarts,
+    control: Control,
+) -> Swept:
+    """Filter within the tolerance. The totals are chi."""
+    equations = Filter(setup.laws, setup.filter)
+    solve = solver_for(setup.solver, Equations(equations.rates, moments.scales))
+
+    def step(constants: Constants, belief: Belief, item: Any, control: Control) -> Turn:
+        data, guess, restart = item
+        event = event_of(data, setup.laws.r, setup.order)
+        belief = moments.following(choose(restart.chosen, restart.belief, belief), noise=True)
+        belief = equations.kick(constants, event, belief)
+        solved = solve((constants, event.interval), belief, guess, control)
+        prior = solved.state
+        expected = equations.predict(constants, event.reading, prior)
+        after = moments.condition(prior, moments.masked(expected, event.reading), event.reading)
+        emit = Passage(after.belief._replace(Phi=prior.Phi, Q=prior.Q), expected, solved.steps)
+        return Turn(after.belief, after.chi, solved.steps, emit)
+
+    return sweep(
+        lambda values, _: equations.begin(values),
+        step,
+        records,
+        (steps, guesses, restarts),
+        control,
+        control.budget,
+    )
