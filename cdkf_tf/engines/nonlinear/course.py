@@ -1,7 +1,6 @@
 """A model on one batch: lays the batch out for the kernels, and runs them."""
 
 import functools
-import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -50,28 +49,22 @@ class _Laid(NamedTuple):
     ones: tf.Tensor
 
 
-_LAID: weakref.WeakKeyDictionary[Batch, _Laid] = weakref.WeakKeyDictionary()
-
-
 def _lay_out(batch: Batch) -> _Laid:
-    laid = _LAID.get(batch)
-    if laid is None:
-        room = _FEWEST_RECORDS
-        while room < len(batch.records):
-            room *= _FEWEST_RECORDS
-        bounds = np.full(room + 1, batch.count, np.int32)
-        bounds[: len(batch.records)] = batch.step_of[batch.starts]
-        time, length = (
-            tf.constant(np.pad(part, (0, batch.length - batch.count)))
-            for part in (batch.step_times, batch.step_lengths)
-        )
-        laid = _LAID[batch] = _Laid(
-            Steps(time, length, batch.tensors.data.samples),
-            tf.constant(bounds),
-            tf.constant(len(batch.records)),
-            tf.ones(batch.length, tf.int32),
-        )
-    return laid
+    room = _FEWEST_RECORDS
+    while room < len(batch.records):
+        room *= _FEWEST_RECORDS
+    bounds = np.full(room + 1, batch.count, np.int32)
+    bounds[: len(batch.records)] = batch.step_of[batch.starts]
+    time, length = (
+        tf.constant(np.pad(part, (0, batch.length - batch.count)))
+        for part in (batch.step_times, batch.step_lengths)
+    )
+    return _Laid(
+        Steps(time, length, batch.tensors.data.samples),
+        tf.constant(bounds),
+        tf.constant(len(batch.records)),
+        tf.ones(batch.length, tf.int32),
+    )
 
 
 class Course:
@@ -86,7 +79,7 @@ class Course:
             )
         self.laws = self.structure.laws(batch.r)
         self.admit(4 * self.structure.n * (self.structure.n + 1))
-        laid = _lay_out(batch)
+        laid = batch.memo.get(_Laid, lambda: _lay_out(batch))
         self.steps, self.ones = laid.steps, laid.ones
         self._bounds, self._count = laid.bounds, laid.count
         self._room = laid.bounds.shape[0] - 1

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.kernels.flow import ode_solvers
 from cdkf_tf.kernels.nonlinear.calculus import choose, each
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control
@@ -54,12 +55,10 @@ def solve(
 
 def _dormand_prince(rates: Rates, z: tf.Tensor, control: Control) -> tuple[tf.Tensor, ...]:
     """The solver limits its steps by an assertion, which XLA drops, so it gets one at a time."""
-    import tensorflow_probability as tfp
-
     zero = tf.zeros((), tf.float64)
 
     def advance(steps: tf.Tensor, left: tf.Tensor, size: tf.Tensor, z: tf.Tensor) -> Any:
-        solver = tfp.math.ode.DormandPrince(
+        solver = ode_solvers().DormandPrince(
             control.tolerance,
             _ABSOLUTE_SHARE * control.tolerance,
             first_step_size=tf.minimum(size, left),
@@ -77,8 +76,6 @@ def _dormand_prince(rates: Rates, z: tf.Tensor, control: Control) -> tuple[tf.Te
 
 def _bdf(rates: Rates, z: tf.Tensor, control: Control) -> tuple[tf.Tensor, ...]:
     """Newton's iteration needs only a rough Jacobian, so that comes from differences."""
-    import tensorflow_probability as tfp
-
     size = z.shape[0]
 
     def jacobian(s: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
@@ -92,7 +89,7 @@ def _bdf(rates: Rates, z: tf.Tensor, control: Control) -> tuple[tf.Tensor, ...]:
         rows = tf.while_loop(lambda i, _: i <= size, evaluate, (0, blank))[1]
         return tf.transpose(rows[:-1] - rows[-1]) / change
 
-    solver = tfp.math.ode.BDF(
+    solver = ode_solvers().BDF(
         control.tolerance,
         _ABSOLUTE_SHARE * control.tolerance,
         first_step_size=np.float64(_FIRST_BDF_STEP),

@@ -56,4 +56,5 @@ def felt_only_if(condition: tf.Tensor, inputs: Any) -> Any:
 
 def all_finite(nested: Any) -> tf.Tensor:
     """Whether no entry is NaN or infinite."""
-    return tf.math.is_finite(tf.add_n([tf.reduce_sum(part) for part in tf.nest.flatten(nested)]))
+    sums = [tf.reduce_sum(part) for part in tf.nest.flatten(nested) if part.dtype.is_floating]
+    return tf.math.is_finite(tf.add_n(sums))
