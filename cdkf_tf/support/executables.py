@@ -8,10 +8,11 @@ import atexit
 import pickle
 import re
 import threading
+from collections.abc import Sequence
 
 import tensorflow as tf
 
-from cdkf_tf.support import fingerprints, store
+from cdkf_tf.support import fingerprints, programs, store, waiting
 from cdkf_tf.support.runtime import EXCHANGE
 
 # An entry begins with its key and then its module, which is named after the function.
@@ -23,7 +24,37 @@ _offered: set[str] = set()
 _seen: set[str] = set()
 
 
-def offer(function: str) -> None:
+def prepare(program: programs.Program, takes: Sequence[tf.TensorSpec]) -> str:
+    """Register the program in the form that is quickest to load, and return that one's name.
+
+    XLA looks for an executable only after translating the graph. That is slow, and numbers the
+    constants of loops in an order that varies between processes, so the translation is kept too.
+    """
+    if programs.is_cpu_only():
+        key = _prefix(f"lowered {program.name} {takes}")
+        module = store.shared().read(key)
+        if module is None:
+            module = waiting.interruptibly(lambda: _lower(program, takes))
+            if fingerprints.of_compiler() is not None:
+                store.shared().write(key, module)
+        if module:
+            program = programs.from_lowered(module, takes, program.outputs)
+    programs.register(program)
+    _offer(program.name)
+    return program.name
+
+
+def _lower(program: programs.Program, takes: Sequence[tf.TensorSpec]) -> bytes:
+    """The translation, or nothing if it depends on the arguments' values or cannot be read back."""
+    try:
+        module = programs.lower(program, takes)
+        programs.lower(programs.from_lowered(module, takes, program.outputs), takes)
+    except (ValueError, tf.errors.OpError):
+        return b""
+    return module
+
+
+def _offer(function: str) -> None:
     """Put the stored executables of this function where XLA will look for them."""
     with _LOCK:
         if function in _offered or fingerprints.of_compiler() is None:

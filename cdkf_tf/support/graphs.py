@@ -1,5 +1,6 @@
 """A function traced for one set of shapes: cheap to call, differentiable, and fit to be pickled."""
 
+import abc
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -35,7 +36,7 @@ class Graph:
     ) -> None:
         self._function, self._specs, self._jit = function, specs_of(arguments), jit
         self._types = [spec.dtype for spec in tf.nest.flatten(self._specs)]
-        self._made = self._compile(key) if jit else _Trace.of(self._concrete())
+        self._made = self._compile(key) if jit else _Traced(self._concrete())
 
     @property
     def outputs(self) -> Any:
@@ -48,13 +49,13 @@ class Graph:
             inputs = programs.as_tensors(tensors, self._types) + trace.constants
             return trace.pack(trace.run(inputs))
         inputs = [tf.convert_to_tensor(*pair) for pair in zip(tensors, self._types, strict=True)]
-        if trace.concrete is not None:
+        if isinstance(trace, _Traced):
             return trace.concrete(*inputs)
         inputs += trace.constants
         if tf.executing_eagerly():
             return trace.pack(programs.recorded(inputs, trace.run(inputs), self._backward))
         return trace.pack(
-            programs.call_in_graph(trace.name, inputs, trace.flat_outputs, self._backward)
+            programs.call_in_graph(trace.callee(), inputs, trace.flat_outputs, self._backward)
         )
 
     def _concrete(self) -> Any:
@@ -78,9 +79,7 @@ class Graph:
                 raise TypeError("compiled code must take its caller's tensors as arguments")
             if key:
                 store.shared().write(key, pickle.dumps(program))
-        programs.register(program)
-        executables.offer(program.name)
-        return _Trace(program.name, program.constants, program.outputs)
+        return _Compiled(program, self._specs)
 
     def _backward(self, inputs: Sequence[tf.Tensor], cotangents: Sequence[Any]) -> list[Any]:
         """The gradient of compiled code, by more compiled code."""
@@ -110,7 +109,7 @@ class Graph:
     def __getstate__(self) -> dict[str, Any]:
         state = {"_specs": self._specs, "_types": self._types, "_jit": self._jit}
         if self._program is None and not self._jit:
-            self._program = programs.freeze(self._trace.concrete)
+            self._program = self._trace.program()
         if self._program is None or self._program.own_gradients:
             return state | {"_function": self._function, "_expected": self._trace.identity()}
         return state | {"_program": self._program}
@@ -126,8 +125,8 @@ class Graph:
         """A copy's trace. It waits for its first use, when all that it refers to is unpickled."""
         if self._program is not None:
             self._function = _thawed(self._program, self._specs)
-            return _Trace.of(self._concrete())
-        trace = self._compile(None) if self._jit else _Trace.of(self._concrete())
+            return _Traced(self._concrete())
+        trace = self._compile(None) if self._jit else _Traced(self._concrete())
         if trace.identity() != self._expected:
             raise ValueError(
                 "a callable refers to a variable that changed after the model was built, so a "
@@ -136,33 +135,33 @@ class Graph:
         return trace
 
 
-class _Trace:
-    """A function that TensorFlow knows by `name`. Compiled code has no `concrete` function."""
+class _Trace(abc.ABC):
+    """A function that TensorFlow can run. It takes its own `constants` after the arguments."""
 
-    def __init__(
-        self, name: str, constants: list[tf.Tensor], outputs: Any, concrete: Any = None
-    ) -> None:
-        self.name, self.constants, self.outputs, self.concrete = name, constants, outputs, concrete
+    def __init__(self, constants: list[tf.Tensor], outputs: Any) -> None:
+        self.constants, self.outputs = constants, outputs
         self.flat_outputs = [spec for spec in tf.nest.flatten(outputs) if spec is not None]
         self._run: Callable[[list[tf.Tensor]], list[tf.Tensor]] | None = None
 
-    @classmethod
-    def of(cls, concrete: Any) -> "_Trace":
-        """The trace that a concrete function holds."""
-        outputs = programs.output_specs(concrete)
-        return cls(concrete.name.decode(), concrete.captured_inputs, outputs, concrete)
+    @abc.abstractmethod
+    def callee(self) -> str:
+        """The name to call it by."""
+
+    @abc.abstractmethod
+    def program(self) -> programs.Program:
+        """It as plain data."""
 
     def identity(self) -> str:
         """The same, in any process, for traces that compute the same."""
-        name = self.name if self.concrete is None else programs.freeze(self.concrete).name
-        return fingerprints.digest(name, *(part.numpy().tobytes() for part in self.constants))
+        values = (constant.numpy().tobytes() for constant in self.constants)
+        return fingerprints.digest(self.program().name, *values)
 
     def run(self, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         """Run it now. The first run is when XLA compiles."""
         if self._run is not None:
             return self._run(inputs)
-        takes, gives = ([item.dtype for item in items] for items in (inputs, self.flat_outputs))
-        run = programs.runner(self.name, takes, gives, jit=self.concrete is None)
+        jit = isinstance(self, _Compiled)
+        run = programs.runner(self.callee(), inputs, self.flat_outputs, jit=jit)
         device = programs.current_device()
 
         def first_run() -> list[tf.Tensor]:
@@ -177,6 +176,42 @@ class _Trace:
     def pack(self, results: Sequence[tf.Tensor]) -> Any:
         """Nest the results as the function did."""
         return _packed(self.outputs, iter(results))
+
+
+class _Traced(_Trace):
+    """A function that runs op by op."""
+
+    def __init__(self, concrete: Any) -> None:
+        super().__init__(concrete.captured_inputs, programs.output_specs(concrete))
+        self.concrete = concrete
+
+    def callee(self) -> str:
+        return self.concrete.name.decode()
+
+    def program(self) -> programs.Program:
+        return programs.freeze(self.concrete)
+
+
+class _Compiled(_Trace):
+    """A function that runs under XLA."""
+
+    def __init__(self, program: programs.Program, specs: Any) -> None:
+        super().__init__(program.constants, program.outputs)
+        self._program = program
+        self._takes = tf.nest.flatten((specs, specs_of(program.constants)))
+        self._prepared: str | None = None
+
+    def callee(self) -> str:
+        if programs.is_within_xla():  # It is then compiled as a part of its caller.
+            programs.register(self._program)
+            return self._program.name
+        with TRACING:
+            if self._prepared is None:
+                self._prepared = executables.prepare(self._program, self._takes)
+            return self._prepared
+
+    def program(self) -> programs.Program:
+        return self._program
 
 
 def _packed(layout: Any, results: Iterator[tf.Tensor]) -> Any:

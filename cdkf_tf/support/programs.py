@@ -17,12 +17,15 @@ from tensorflow.python import pywrap_tfe
 from tensorflow.python.eager import context, execute, record
 from tensorflow.python.eager.polymorphic_function import atomic_function
 from tensorflow.python.framework.ops import EagerTensor
+from tensorflow.python.ops import control_flow_util
 from tensorflow.python.saved_model import function_deserialization
 from tensorflow.python.saved_model.nested_structure_coder import encode_structure
 
 from cdkf_tf.support.fingerprints import digest
 
 _PREFIX = "cdkf_"
+_CPU = "/job:localhost/replica:0/task:0/device:CPU:0"
+_CALL_MODULE_VERSION = 9
 _GRADIENT = "_gradient_op_type"
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 # These hold names that vary between processes, and do not bear on the values computed.
@@ -149,6 +152,51 @@ def register(program: Program) -> None:
             context.context().add_function_def(FunctionDef.FromString(function))
 
 
+def lower(program: Program, takes: Sequence[tf.TensorSpec]) -> bytes:
+    """The program in StableHLO, XLA's own language. Raises ValueError if it has no such form."""
+    register(program)
+    return context.context().get_compiler_ir(
+        device_name=_CPU,
+        platform_name=None,
+        function_name=program.name,
+        flat_args=list(takes),
+        captured_inputs=[],
+        stage="stablehlo_serialized",
+    )
+
+
+def from_lowered(module: bytes, takes: Sequence[tf.TensorSpec], outputs: Any) -> Program:
+    """A program of one op, which runs what `lower` returned."""
+    gives = [spec for spec in tf.nest.flatten(outputs) if spec is not None]
+    function = _one_op("XlaCallModule", _enums(takes), _enums(gives))
+    attributes = function.node_def[0].attr
+    attributes["module"].s = module
+    attributes["version"].i = _CALL_MODULE_VERSION
+    attributes["platforms"].list.s.append(b"CPU")
+    attributes["Sout"].list.shape.extend(spec.shape.as_proto() for spec in gives)
+    function.attr["_XlaMustCompile"].b = True
+    name = function.signature.name = _PREFIX + digest(module)
+    return Program(name, {name: function.SerializeToString()}, [], outputs, own_gradients=True)
+
+
+def _one_op(op: str, inputs: list[int], outputs: list[int]) -> FunctionDef:
+    """A function, as yet without a name, that hands its arguments to `op`."""
+    function = FunctionDef()
+    node = function.node_def.add(name="call", op=op)
+    node.attr["Tin"].list.type[:] = inputs
+    node.attr["Tout"].list.type[:] = outputs
+    for i, dtype in enumerate(inputs):
+        node.input.append(function.signature.input_arg.add(name=f"a{i}", type=dtype).name)
+    for i, dtype in enumerate(outputs):
+        function.signature.output_arg.add(name=f"r{i}", type=dtype)
+        function.ret[f"r{i}"] = f"call:output:{i}"
+    return function
+
+
+def _enums(tensors: Sequence[Any]) -> list[int]:
+    return [tensor.dtype.as_datatype_enum for tensor in tensors]
+
+
 def thaw(program: Program, specs: Any) -> Callable[..., list[tf.Tensor]]:
     """A function of flat tensors that can be traced into others and differentiated at will."""
     library = FunctionDefLibrary(function=map(FunctionDef.FromString, program.functions.values()))
@@ -193,16 +241,26 @@ def as_tensors(values: Sequence[Any], types: Sequence[tf.DType]) -> list[tf.Tens
     ]
 
 
+def is_within_xla() -> bool:
+    """Whether the graph being traced is part of one that XLA will compile."""
+    return control_flow_util.GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
+
+
+def is_cpu_only() -> bool:
+    """Whether TensorFlow has no other kind of device."""
+    return all(device.device_type == "CPU" for device in tf.config.list_logical_devices())
+
+
 def current_device() -> str:
     """The device that this thread has asked for, or an empty string."""
     return context.context().device_name
 
 
 def runner(
-    name: str, takes: Sequence[tf.DType], gives: Sequence[tf.DType], *, jit: bool
+    name: str, takes: Sequence[tf.Tensor], gives: Sequence[tf.TensorSpec], *, jit: bool
 ) -> Callable[[list[tf.Tensor]], list[tf.Tensor]]:
     """How to run a registered function now, without a `tf.function`'s matching of arguments."""
-    inputs, outputs = ([dtype.as_datatype_enum for dtype in types] for types in (takes, gives))
+    inputs, outputs = _enums(takes), _enums(gives)
     function = _caller(name, inputs, outputs) if jit else name
     # Called by its own name, a function would be handed to another thread, at thrice the cost.
     attributes = ("Tin", inputs, "Tout", outputs, "f", function, "config", "", *_call_options())
@@ -218,18 +276,10 @@ def runner(
 
 def _caller(name: str, inputs: list[int], outputs: list[int]) -> str:
     """Register a function that calls `name` as a graph does, so that XLA compiles once for both."""
-    function = FunctionDef()
+    function = _one_op("PartitionedCall", inputs, outputs)
     function.signature.name = f"call_{name}"
-    node = function.node_def.add(name="call", op="PartitionedCall")
-    node.attr["f"].func.name = name
-    node.attr["_XlaMustCompile"].b = True
-    node.attr["Tin"].list.type[:] = inputs
-    node.attr["Tout"].list.type[:] = outputs
-    for i, dtype in enumerate(inputs):
-        node.input.append(function.signature.input_arg.add(name=f"a{i}", type=dtype).name)
-    for i, dtype in enumerate(outputs):
-        function.signature.output_arg.add(name=f"r{i}", type=dtype)
-        function.ret[f"r{i}"] = f"call:output:{i}"
+    function.node_def[0].attr["f"].func.name = name
+    function.node_def[0].attr["_XlaMustCompile"].b = True
     if not context.context().has_function(function.signature.name):
         context.context().add_function_def(function)
     return function.signature.name
@@ -244,7 +294,7 @@ def call_in_graph(
             name,
             tensors,
             is_stateful=False,
-            tout=[output.dtype.as_datatype_enum for output in outputs],
+            tout=_enums(outputs),
             xla_compile_attr=tf.compat.v1.AttrValue(b=True),
         )
     op._gradient_function = lambda op, *cotangents: backward(op.inputs, cotangents)
@@ -268,7 +318,7 @@ def _call_options() -> tuple[Any, ...]:
     # Grappler would rewrite the kernels for each model, and XLA would then compile them again.
     config.graph_options.rewrite_options.disable_meta_optimizer = True
     # Waking other threads costs more than the ops do. One thread cannot serve a second device.
-    if all(device.device_type == "CPU" for device in tf.config.list_logical_devices()):
+    if is_cpu_only():
         config.experimental.executor_type = "SINGLE_THREADED_EXECUTOR"
     executor = config.experimental.executor_type
     return "executor_type", executor, "config_proto", config.SerializeToString()

@@ -95,3 +95,18 @@ def test_a_function_is_named_by_what_it_computes():
         return programs.freeze(tf.function(function).get_concrete_function(tf.constant(X))).name
 
     assert name(2.0) == name(2.0) != name(2.0 + 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x, n: (tf.size(x), x), [2, *X]),
+        (lambda x, n: (tf.reduce_sum(tf.tile(x, [n])),), [3 * X.sum()]),
+        (lambda x, n: (tf.reduce_mean(tf.boolean_mask(x, x > 0)),), [0.3]),
+        (lambda x, n: (x[:0], x), X),
+    ],
+    ids=["a constant result", "a shape from a value", "a varying shape", "an empty result"],
+)
+def test_what_xla_treats_specially_still_runs(function, expected):
+    results = compiled(function)(X, 3)
+    assert_allclose(np.concatenate([np.ravel(result) for result in results]), expected)
