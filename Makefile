@@ -9,7 +9,7 @@ BIN := $(VENV)/bin
 reproduce: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.thesis $(EXAMPLES)
 
-records: $(VENV)/.installed-examples
+records: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 	$(BIN)/python -m experiments.records $(RECORDS)
 
 papers: $(VENV)/.installed-examples
@@ -18,7 +18,7 @@ papers: $(VENV)/.installed-examples
 planning: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.planning
 
-bench: $(VENV)/.installed-examples
+bench: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 	$(BIN)/python -m experiments.benchmark
 
 # A process keeps all the code that it has compiled, so the tests run in parts to bound the memory.

@@ -1,4 +1,4 @@
-"""Fit linear stochastic differential equations to sampled, noisy data.
+"""Fit stochastic differential equations to sampled, noisy data.
 
 The names in `__all__`, and the modules of `cdkf_tf.applications`, are public. The rest may change.
 """
@@ -8,6 +8,7 @@ from cdkf_tf.support import runtime  # noqa: F401  (must come before TensorFlow 
 # isort: split
 from cdkf_tf.data.record import Record
 from cdkf_tf.models.linear import Model
+from cdkf_tf.models.nonlinear import NonlinearModel
 from cdkf_tf.parameters.param import Param
 from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
@@ -32,6 +33,7 @@ __all__ = [
     "IdentifiabilityWarning",
     "Model",
     "ModelCheckWarning",
+    "NonlinearModel",
     "Param",
     "PrecisionWarning",
     "Record",

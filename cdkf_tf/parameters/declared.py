@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.parameters.param import Param
+from cdkf_tf.parameters.param import Param, prior_of
 from cdkf_tf.support.arrays import Array, as_number, as_real, frozen
 
 
@@ -41,6 +41,7 @@ class Parameters:
         self.free = np.flatnonzero([not param.fixed for param in params])
         self.free_names = tuple(self.names[i] for i in self.free)
         self.per_record = np.array([param.per_record for param in params], bool)
+        self.priors = tuple(map(prior_of, params))
         self.any_per_record = bool(self.per_record.any())
         self.own: dict[str, float] = {}
         """A fit's estimates of per-record parameters, by names like "T0[a]"."""

@@ -11,6 +11,7 @@ from cdkf_tf.engines.linear import starts
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.parameters.shapes import as_matrix, as_square, is_zero
 from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
 from cdkf_tf.support.compilation import Graph
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -189,25 +190,27 @@ def _own(name: str, entry: Any) -> Array | Callable[[Any], Any] | None:
 
 def _shaped(given: dict[str, tf.Tensor], *, listed_start: bool) -> Matrices:
     """Expand scalars and flat vectors, fill in what was left out, and check that all fits."""
-    F = _matrix(given["F"], "F", None, None, "")
+    F = as_matrix(given["F"], "F", None, None, "")
     n = F.shape[0]
     if n == 0 or F.shape[1] != n:
         raise ValueError(f"F has shape {tuple(given['F'].shape)}, but must be square")
     require_memory(_BYTES_PER_ENTRY_OF_F * n * n, f"a model of {n} states")
     states = f"F is {n}×{n}"
-    H = _matrix(given["H"], "H", None, n, states)
+    H = as_matrix(given["H"], "H", None, n, states)
     m = H.shape[0]
     outputs = f"H has {m} rows"
-    if _is_zero(given["G"]):
+    if is_zero(given["G"]):
         given["G"] = tf.zeros((n, (*given["w_cov"].shape, 1)[0]), tf.float64)
-    G = _matrix(given["G"], "G", n, None, states)
+    G = as_matrix(given["G"], "G", n, None, states)
     if 0 in (m, G.shape[1]):
         raise ValueError("H needs a row and G a column: for no process noise, pass G=0")
 
-    C = _matrix(given["C"], "C", n, None, states) if "C" in given else None
-    if "D" in given and not _is_zero(given["D"]):
+    C = as_matrix(given["C"], "C", n, None, states) if "C" in given else None
+    if "D" in given and not is_zero(given["D"]):
         r = None if C is None else C.shape[1]
-        D = _matrix(given["D"], "D", m, r, outputs + ("" if r is None else f", C has {r} columns"))
+        D = as_matrix(
+            given["D"], "D", m, r, outputs + ("" if r is None else f", C has {r} columns")
+        )
     else:
         D = tf.zeros((m, 0 if C is None else C.shape[1]), tf.float64)
     if given["x0_cov"].shape.rank == 1 and (listed_start or given["x0_cov"].shape[0] > 1):
@@ -234,41 +237,16 @@ def _shaped(given: dict[str, tf.Tensor], *, listed_start: bool) -> Matrices:
         G,
         H,
         _column(given["x0_mean"], "x0_mean", n, states),
-        _covariance(given["x0_cov"], "x0_cov", n, states),
-        _covariance(given["w_cov"], "w_cov", G.shape[1], f"G has {G.shape[1]} columns"),
-        _covariance(given["v_cov"], "v_cov", m, outputs),
+        as_square(given["x0_cov"], "x0_cov", n, states),
+        as_square(given["w_cov"], "w_cov", G.shape[1], f"G has {G.shape[1]} columns"),
+        as_square(given["v_cov"], "v_cov", m, outputs),
         D,
         _column(given.get("y_offset", tf.zeros((), tf.float64)), "y_offset", m, outputs),
         delay,
     )
 
 
-def _is_zero(tensor: tf.Tensor) -> bool:
-    return tensor.shape.rank == 0 and tf.get_static_value(tensor) == 0
-
-
-def _matrix(
-    given: tf.Tensor, name: str, rows: int | None, columns: int | None, why: str
-) -> tf.Tensor:
-    """`given` as rows × columns, where None is any number. A flat vector is a row or a column."""
-    if not given.shape.is_fully_defined():
-        raise ValueError(f"the shape of {name} depends on the values in th, but must be fixed")
-    shape, size = tuple(given.shape), given.shape.num_elements()
-    for candidate in [(size, 1), (1, size)] if len(shape) < 2 else [shape]:
-        if len(candidate) == 2 and rows in (None, candidate[0]) and columns in (None, candidate[1]):
-            return given if candidate == shape else tf.reshape(given, candidate)
-    wanted = f"({'any' if rows is None else rows}, {'any' if columns is None else columns})"
-    reason = f": {why}" if why else ""
-    raise ValueError(f"{name} has shape {shape}, but must have shape {wanted}{reason}")
-
-
 def _column(given: tf.Tensor, name: str, size: int, why: str) -> tf.Tensor:
     if given.shape.rank == 0:
         return given * np.ones((size, 1))
-    return _matrix(given, name, size, 1, why)
-
-
-def _covariance(given: tf.Tensor, name: str, size: int, why: str) -> tf.Tensor:
-    if given.shape.rank == 0:
-        return given * np.eye(size)
-    return _matrix(given, name, size, size, why)
+    return as_matrix(given, name, size, 1, why)
