@@ -1,15 +1,17 @@
 """What a result is computed from: an engine with records. It gives `inference` its Objective."""
 
+import copy
 import functools
 from typing import Any
 
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.data.record import Record, as_records, batch_of, digest_of
+from cdkf_tf.data.record import Record, as_records, batch_of, blanked, digest_of
 from cdkf_tf.engines.protocol import Criterion, Engine, Evaluation, Filtering, Moments
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.parameters.layout import Layout, Owner
+from cdkf_tf.parameters.priors import Priors
 from cdkf_tf.support.arrays import Array
 
 
@@ -34,6 +36,30 @@ class Problem:
         """The records, laid out."""
         return batch_of(self.records)
 
+    @functools.cached_property
+    def priors(self) -> Priors:
+        """The priors of x."""
+        return Priors(self.engine.parameters.priors, self.layout.source, self.layout.names)
+
+    @property
+    def has_priors(self) -> bool:
+        """Whether any free parameter has a prior."""
+        return any(prior is not None for prior in self.engine.parameters.priors)
+
+    def log_prior(self, x: Array) -> float:
+        """The priors' log density. A parameter without a prior adds nothing."""
+        return self.priors.log_density(x)[0]
+
+    def without(self, mask: np.ndarray) -> "Problem":
+        """The same without the readings where `mask` holds. It covers the records end to end."""
+        masks = np.hsplit(mask, np.cumsum([record.t.size for record in self.records])[:-1])
+        other = copy.copy(self)
+        other.records = tuple(
+            blanked(record, own) if own.any() else record
+            for record, own in zip(self.records, masks, strict=True)
+        )
+        return other
+
     def values_of(self, x: Array, record: int) -> Array:
         """Every parameter's value for one record."""
         values = self.layout.values(x)
@@ -44,22 +70,26 @@ class Problem:
         result = self.engine.evaluate(self.batch, self.layout.values(x), gradient=gradient)
         return Evaluation(result.chi, self.layout.gradient(result.gradient))
 
-    def objective(self, x: Array | None = None) -> Objective:
-        """A new Objective that starts at x, or at the layout's start."""
+    def objective(self, x: Array | None = None, *, with_priors: bool = True) -> Objective:
+        """A new Objective, -ln L less the priors' log density, from x or the layout's start."""
         layout = self.layout
         layout.parameters.require_free()
         start = layout.start if x is None else x
+        function, information = self._function, self._information
+        if with_priors and self.has_priors:
+            self.priors.require_start(start)
+            function, information = self._function_with_priors, self._information_with_priors
         criterion = self._prepare(start)
         return Objective(
-            functools.partial(self._function, criterion),
+            functools.partial(function, criterion),
             layout.names,
             start,
             layout.lower,
             layout.upper,
-            information=functools.partial(self._information, criterion),
+            information=functools.partial(information, criterion),
             groups=layout.groups if len(layout.labels) > 1 else None,
             refine=lambda x: criterion.refine(layout.values(x)),
-            relaxations=[functools.partial(self._function, one) for one in criterion.relaxations()],
+            relaxations=[functools.partial(function, one) for one in criterion.relaxations()],
         )
 
     def verify(self, x: Array) -> None:
@@ -100,3 +130,13 @@ class Problem:
             matrix[np.ix_(slots, slots)] += own.matrix
             gross[slots] += own.gross
         return matrix, gross
+
+    def _function_with_priors(self, criterion: Criterion, x: Array) -> tuple[float, Array]:
+        log_prior, slopes = self.priors.log_density(x)
+        chi, gradient = self._function(criterion, x)
+        return chi - log_prior, gradient - slopes
+
+    def _information_with_priors(self, criterion: Criterion, x: Array) -> tuple[Array, Array]:
+        matrix, gross = self._information(criterion, x)
+        own = self.priors.information(x)
+        return matrix + np.diag(own), gross + own
