@@ -1,234 +1,237 @@
-"""The result of a fit."""
+"""The result of a fit. Its methods hand their work to the modules beside this one."""
 
 import copy
-import functools
-from collections.abc import Sequence
-from dataclasses import FrozenInstanceError
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import FrozenInstanceError, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import stats
-from scipy.optimize import OptimizeResult
 
 from cdkf_tf.data.record import Record
-from cdkf_tf.engines.protocol import Filtering
 from cdkf_tf.inference import intervals
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.results import diagnostics, plots, residual_plots
+from cdkf_tf.results import bode, diagnostics, plots, residual_plots, saved_fit, summary, system
+from cdkf_tf.results.derived import Derived, derive
+from cdkf_tf.results.findings import Findings
+from cdkf_tf.results.likelihood_ratio import LikelihoodRatio, likelihood_ratio
+from cdkf_tf.results.named_values import quantity_of
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.profile import Profile
-from cdkf_tf.results.tables import Report, Reported, report
+from cdkf_tf.results.tables import Report, Reported
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_level, frozen
-from cdkf_tf.support.errors import FitWarning, warn
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
-
-_SAME_OPTIMUM = 1e-3
-
-
-class LikelihoodRatio(NamedTuple):
-    """Twice the gain in ln L, the number of extra parameters, and the χ² p-value."""
-
-    statistic: float
-    df: int
-    p_value: float
+    from scipy.optimize import OptimizeResult
 
 
 class Fit(Reported):
-    """The frozen result of `Model.fit`. Arrays run over the free parameters, as declared."""
+    """The frozen result of a model's `fit`. Arrays run over the free parameters, as declared."""
 
-    _model: Any
-    _problem: Problem
-    _estimate: Estimate
-    _logliks: Array
+    _findings: Findings
 
     def __init__(
         self, model: Any, problem: Problem, estimate: Estimate, logliks: Sequence[float]
     ) -> None:
-        vars(self).update(
-            _model=model, _problem=problem, _estimate=estimate, _logliks=np.array(logliks)
-        )
+        vars(self)["_findings"] = Findings.of(model, problem, estimate, logliks)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError(f"a Fit is frozen: cannot set {name}")
 
     @property
-    def _records(self) -> tuple[Record, ...]:
-        return self._problem.records
+    def model(self) -> Any:
+        """The model with the estimates as its declared values, so that no method needs `th`."""
+        return self._findings.model
+
+    @property
+    def records(self) -> tuple[Record, ...]:
+        """The records that were fitted, as they were given."""
+        return self._findings.records
+
+    @property
+    def outliers(self) -> tuple[np.ndarray, ...]:
+        """For each record, an m×N mask of the readings that `robust=True` left out."""
+        return self._findings.outliers
 
     @property
     def names(self) -> tuple[str, ...]:
         """The free parameters' names."""
-        return self._problem.layout.names
+        return self._findings.naming.free
 
     @property
     def th(self) -> Array:
         """The estimate, shape (s,)."""
-        return frozen(self._estimate.optimizer.x.copy())
+        return frozen(self._findings.estimate.x.copy())
 
     @property
     def params(self) -> dict[str, float]:
         """Every parameter by name, the fixed ones too."""
-        return self._problem.layout.params(self.th)
+        return dict(self._findings.naming.params)
 
     @property
     def cov(self) -> Array:
-        """The inverse Hessian of -ln L, s×s."""
-        return frozen(self._estimate.cov.copy())
+        """The inverse Hessian of -ln L, s×s. With priors it is that of the log posterior."""
+        return frozen(self._findings.estimate.cov.copy())
 
     @property
     def stderr(self) -> dict[str, float]:
         """The free parameters' standard errors: NaN on a bound, infinite if not determined."""
-        return dict(zip(self.names, np.sqrt(self.cov.diagonal()).tolist(), strict=True))
+        return dict(zip(self.names, self._findings.estimate.stderr.tolist(), strict=True))
 
     @property
     def corr(self) -> Array:
         """The estimates' correlations, s×s."""
-        errors = np.sqrt(self.cov.diagonal())
+        estimate = self._findings.estimate
         with np.errstate(invalid="ignore"):
-            return self.cov / np.outer(errors, errors)
+            return estimate.cov / np.outer(estimate.stderr, estimate.stderr)
 
     @property
     def loglik(self) -> float:
         """ln L at the estimate."""
-        return -float(self._estimate.optimizer.fun)
+        return self._findings.loglik
 
-    @functools.cached_property
+    @property
+    def logpost(self) -> float:
+        """ln L plus the priors' log density, which is what the fit maximised."""
+        return self._findings.logpost
+
+    @property
     def nobs(self) -> int:
-        """How many values count: those observed, less those that fix a diffuse start."""
-        return self._problem.observations(self.th)
+        """How many values count: those observed, less outliers and those a diffuse start uses."""
+        return self._findings.nobs
 
     @property
     def aic(self) -> float:
-        """2 s - 2 ln L."""
-        return 2 * len(self.names) - 2 * self.loglik
+        """2 s - 2 ln L. It takes no account of priors, and with them is too high."""
+        return summary.aic(self._findings)
 
     @property
     def bic(self) -> float:
-        """s ln(nobs) - 2 ln L."""
-        return len(self.names) * float(np.log(max(self.nobs, 1))) - 2 * self.loglik
+        """s ln(nobs) - 2 ln L. It takes no account of priors, and with them is too high."""
+        return summary.bic(self._findings)
 
     @property
     def success(self) -> bool:
         """Whether the gradient and the Hessian show the estimate to be a local maximum."""
-        return self._estimate.fault is None
+        return self._findings.estimate.fault is None
 
     @property
     def message(self) -> str:
         """How the fit ended, with all that it warned of."""
-        lines = ["Converged to a checked optimum."] if self.success else []
-        if self._logliks.size > 1:
-            lines.append(f"{self.agreed} of {self._logliks.size} starts agreed.")
-        return "\n".join(lines + [note for _, note in self._estimate.notes])
+        return summary.message(self._findings)
 
     @property
-    def optimizer(self) -> OptimizeResult:
+    def optimizer(self) -> "OptimizeResult":
         """SciPy's result for the best start, with `x`, `fun` and `jac` at the estimate."""
-        return copy.deepcopy(self._estimate.optimizer)
+        return copy.deepcopy(self._findings.estimate.optimizer)
 
     @property
     def start_logliks(self) -> Array:
-        """ln L where each start ended, or NaN if it failed."""
-        return self._logliks.copy()
+        """ln L, or with priors `logpost`, where each start ended. It is NaN if one failed."""
+        return self._findings.start_logliks.copy()
 
     @property
     def agreed(self) -> int:
         """How many starts ended within 0.001 of the best ln L."""
-        return int(np.sum(self._logliks >= self.loglik - _SAME_OPTIMUM))
+        return summary.agreed(self._findings)
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
-        """Confidence intervals by name, within the parameters' bounds.
+        """Confidence intervals (low, high) by name, within the parameters' bounds.
 
-        "wald" is symmetric, or for a parameter that its bounds keep from changing sign, symmetric
-        in the logarithm. It spans all that the bounds allow where there is no standard error.
-        "profile" follows the likelihood itself, takes longer, and also serves on a bound.
+        "wald" takes them from the standard errors, and turns to the profile likelihood wherever
+        those cannot be trusted, as near a bound. "profile" always uses the profile.
         """
-        level = as_level(level)
-        if as_choice(method, "method", ("wald", "profile")) == "profile":
-            return {name: self.profile(name, level=level).interval for name in self.names}
-        layout = self._problem.layout
-        ends = intervals.wald(self.th, self.cov, layout.lower, layout.upper, level)
-        return {
-            name: (low, high) for name, (low, high) in zip(self.names, ends.tolist(), strict=True)
-        }
+        method = as_choice(method, "method", ("wald", "profile"))
+        ends = self._findings.confidence(as_level(level), method).ends.tolist()
+        return {name: (low, high) for name, (low, high) in zip(self.names, ends, strict=True)}
 
     def profile(
         self, name: str, values: Any = None, level: float = 0.95, *, progress: bool | None = None
     ) -> Profile:
         """The best ln L with one parameter held at each of `values`, and its confidence interval.
 
-        By default the values reach a little past the interval's ends.
+        By default the values reach a little past the interval's ends. The result has `values`,
+        `loglik`, `interval`, `threshold` and `plot()`.
         """
-        if name not in self.names:
-            self._problem.layout.parameters.position(name)
-            raise ValueError(f"the parameter {name!r} is fixed, so it has no profile")
-        i, objective = self.names.index(name), self._problem.objective()
-        curve = intervals.profile(
-            objective, self.th, self.cov, i, values, as_level(level), progress
-        )
+        findings = self._findings
+        i, level = findings.naming.position(name), as_level(level)
+        curve = intervals.curve(findings.objective(), findings.estimate, i, values, level, progress)
         return Profile(name, *curve)
+
+    def derive(
+        self,
+        function: Callable[[Any], Any],
+        level: float = 0.95,
+        method: str = "auto",
+        *,
+        record: Any = None,
+        progress: bool | None = None,
+    ) -> Derived:
+        """A function of the parameters, with its standard error and confidence interval.
+
+        Parameters
+        ----------
+        function
+            Such as `lambda p: 1 / (p.Ri + p.Ro)`. `p` holds plain floats, read as `p.name`,
+            `p["name"]` or `p[i]`. It returns a number or an array.
+        method : {"auto", "wald", "profile"}
+            "wald" is the value ± its errors, and "profile" follows the likelihood itself. "auto"
+            takes the first where it can be trusted, and otherwise the second.
+        record : position or name, optional
+            Whose per-record and known values `p` holds.
+
+        Returns
+        -------
+        Derived
+            With `value`, `stderr`, `interval`, which is (low, high), and `profiled`. The error is
+            finite if the data determine the figure, even where they do not determine its parts.
+        """
+        findings = self._findings
+        position = None if record is None else findings.position(record)
+        quantity = quantity_of(function, findings.naming, position)
+        return derive(findings, quantity, level, method, progress)
+
+    def time_constants(
+        self, level: float = 0.95, method: str = "auto", *, record: Any = None
+    ) -> Derived:
+        """-1 / Re λ for each eigenvalue λ of F, ascending. An integrator's is infinite.
+
+        The result has `value`, `stderr` and `interval`, as for `derive`, in arrays of shape (n,).
+        """
+        quantity, labels = system.time_constants(self._findings, record)
+        return derive(self._findings, quantity, level, method, None, labels)
+
+    def gain(self, level: float = 0.95, method: str = "auto", *, record: Any = None) -> Derived:
+        """How far each output settles for a lasting unit step in each input: D - H F⁻¹ C.
+
+        The result has `value`, `stderr` and `interval`, as for `derive`, in arrays of shape (m, r).
+        """
+        quantity, labels = system.gain(self._findings, record)
+        return derive(self._findings, quantity, level, method, None, labels)
 
     def lr_test(self, other: "Fit") -> LikelihoodRatio:
         """Test the smaller of two nested models against the larger, in either order.
 
-        The p-value is too high if the smaller model lies on a bound of the larger, as with a
-        variance of zero.
+        The result has `statistic`, `df` and `p_value`. The p-value is too high if the smaller
+        model lies on a bound of the larger, as with a variance of zero.
         """
         if not isinstance(other, Fit):
             raise TypeError(f"lr_test takes another Fit, not {type(other).__name__}")
-        same = len(self._records) == len(other._records) and all(
-            np.array_equal(ours.y, theirs.y, equal_nan=True)
-            for ours, theirs in zip(self._records, other._records, strict=True)
-        )
-        if not same or self.nobs != other.nobs:
-            raise ValueError(
-                "the fits do not count the same observations: fit both to the same data, and with "
-                "equally many diffuse states"
-            )
-        small, large = sorted((self, other), key=lambda fit: len(fit.names))
-        df, statistic = len(large.names) - len(small.names), 2 * (large.loglik - small.loglik)
-        if df == 0:
-            raise ValueError("the fits have equally many free parameters: compare their aic or bic")
-        if statistic < -2 * _SAME_OPTIMUM:
-            raise ValueError(
-                f"the larger model fits worse, by {-statistic / 2:.3g} in ln L: the models are not "
-                "nested, or the larger missed its optimum"
-            )
-        if not (self.success and other.success):
-            warn("a fit did not converge, so the test cannot be trusted", FitWarning)
-        return LikelihoodRatio(max(statistic, 0.0), df, float(stats.chi2.sf(statistic, df)))
+        return likelihood_ratio(self._findings, other._findings)
 
     def summary(self) -> Report:
-        """The estimates with their uncertainty, as text that a notebook shows as tables."""
-        first, errors, ends = self._records[0], self.stderr, self.conf_int()
-        heading = f"Fit of {', '.join(first.y_names)}"
-        heading += f" to {', '.join(first.u_names)}" if first.u_names else ""
-        heading += f": {self.nobs} observations"
-        heading += f" in {len(self._records)} records" if len(self._records) > 1 else ""
-        heading += f"\nln L = {self.loglik:.4f}   AIC = {self.aic:.2f}   BIC = {self.bic:.2f}"
-        rows = [["parameter", "estimate", "std. error", "2.5 %", "97.5 %"]]
-        for name, value in self.params.items():
-            if name not in errors:
-                rest = ["fixed", "", ""]
-            elif np.isfinite(errors[name]):
-                rest = [f"{errors[name]:.3g}", *(f"{end:.6g}" for end in ends[name])]
-            else:
-                rest = ["undetermined" if np.isinf(errors[name]) else "none", "", ""]
-            rows.append([name, f"{value:.6g}", *rest])
-        known = np.flatnonzero(np.isfinite(self.cov.diagonal()))
-        correlations = [["correlation", *(self.names[j] for j in known[:-1])]] + [
-            [self.names[i], *(f"{self.corr[i, j]:.2f}" if j < i else "" for j in known[:-1])]
-            for i in known[1:]
-        ]
-        return report([heading, rows, correlations if 1 < known.size <= 12 else "", self.message])
+        """The estimates and the verdicts on them, as text that a notebook shows as tables."""
+        return summary.summarise(self._findings)
 
-    @functools.cached_property
-    def _filtered(self) -> Filtering:
-        return self._problem.filter(self.th)
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each parameter: `estimate`, `stderr`, `low`, `high`, `profiled`, `status`."""
+        return summary.to_frame(self._findings, as_level(level))
 
     def diagnostics(self, lags: int | None = None, level: float = 0.95) -> diagnostics.Diagnostics:
         """Test the standardised innovations of each output.
+
+        The result has `ok`, `verdict`, `failures`, `tests` and `untested`.
 
         Parameters
         ----------
@@ -237,22 +240,73 @@ class Fit(Reported):
         level : float
             A right model passes all the tests together with about this probability.
         """
-        lags = None if lags is None else as_count(lags, "lags")
-        return diagnostics.diagnose(
-            self._records, self._filtered.standardized, lags, as_level(level)
-        )
+        findings, lags = self._findings, None if lags is None else as_count(lags, "lags")
+        standardized = findings.review.standardized
+        return diagnostics.diagnose(findings.fitted, standardized, lags, as_level(level))
 
-    def plot(self, axes: Any = None, *, record: int = 0, level: float = 0.95) -> "Figure":
-        """Draw one record with its one-step prediction and band, on one axes for each output."""
-        if as_count(record, "record", 0) >= len(self._records):
-            raise ValueError(f"record is {record}, but the fit has {len(self._records)} records")
-        chosen = self._records[record]
-        filtered = self._model.with_values(self.params, self._records).filter(chosen)
-        return plots.prediction(axes, chosen, filtered, as_level(level))
+    def plot(
+        self, axes: Any = None, *, record: Any = 0, level: float = 0.95, dates: bool | None = None
+    ) -> "Figure":
+        """Draw the readings with the one-step prediction and the free run, above the inputs.
+
+        The one-step prediction follows the readings even if the model is poor. The free run uses
+        the inputs alone, and so shows what the model really explains.
+
+        Parameters
+        ----------
+        axes : optional
+            One for each output, and then optionally one for each input. Several records need a
+            column each.
+        record : position, name, or a list of them
+        dates : bool, optional
+            Whether a record from dates is drawn against those, or against its times `t`. By default
+            a new figure shows the dates, and your own axes show `t`.
+        """
+        return plots.plot_fit(axes, self._findings, record, as_level(level), dates)
 
     def plot_diagnostics(self, axes: Any = None) -> "Figure":
         """Draw the standardised innovations, their autocorrelation, periodogram and quantiles.
 
         That takes four axes for each output.
         """
-        return residual_plots.residuals(axes, self._records, self._filtered.standardized)
+        findings = self._findings
+        return residual_plots.residuals(axes, findings.fitted, findings.review.standardized)
+
+    def plot_bode(
+        self, axes: Any = None, *, frequencies: Any = None, level: float = 0.95, record: Any = None
+    ) -> "Figure":
+        """Draw the frequency response, dead time included, with a band from the standard errors.
+
+        That takes a column of axes for each input, and two rows for each output. `frequencies` are
+        in radians per unit of time. By default they span what the record can show.
+        """
+        return bode.plot_bode(axes, self._findings, record, frequencies, as_level(level))
+
+    def save(self, path: Any) -> None:
+        """Write the fit and its records to one file, as data alone. The model is not saved."""
+        saved_fit.save(self._findings, path)
+
+    @classmethod
+    def load(cls, path: Any, model: Any = None) -> "Fit":
+        """Open a saved fit. No code in the file is run.
+
+        Without `model` it gives its summary, estimates, records and diagnostics. With it, it is a
+        whole Fit again, after a check that this model gives the stored ln L.
+        """
+        return _holding(saved_fit.load(path, model))
+
+
+def _holding(findings: Findings) -> Fit:
+    fit = object.__new__(Fit)
+    vars(fit)["_findings"] = findings
+    return fit
+
+
+def findings_of(fit: Fit) -> Findings:
+    """What a Fit knows, for the package's own modules."""
+    return fit._findings
+
+
+def with_outliers(fit: Fit, originals: Sequence[Record]) -> Fit:
+    """Make a fit to blanked copies of some records into a robust fit to the `originals`."""
+    return _holding(replace(fit._findings, records=tuple(originals), robust=True))

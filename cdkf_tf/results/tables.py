@@ -76,3 +76,8 @@ class Reported:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def interval_header(level: float) -> list[str]:
+    """The headings of an interval's two ends, such as "2.5 %" and "97.5 %"."""
+    return [f"{50 * (1 + sign * level):.6g} %" for sign in (-1, 1)]

@@ -1,0 +1,165 @@
+"""The uncertainty of a function of the parameters, by the delta method."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.support.arrays import Array
+
+# A difference's step, as a share of the parameter's value, which first is brought to within
+# _SPAN times its standard error.
+_STEP = 1e-5
+_SPAN = 1e3
+# Along a direction that the data cannot see, a determined figure's terms cancel to this share, or
+# are this small beside its standard error.
+_CANCELLED = 1e-3
+_NEGLIGIBLE = 1e-2
+# Wald's interval is trusted if, at its ends, the figure is off its tangent by less than this share
+# of the reach, and ln L has fallen by at least this share of what a parabola would.
+_BENT = 0.5
+_FALLEN = 0.5
+
+
+class Quantity(NamedTuple):
+    """A number, or an array of them, that depends on the free parameters x."""
+
+    value: Callable[[Array], Array]
+    inputs: Callable[[Array], Sequence[int]]
+    """The entries of x that it may depend on there."""
+
+    def attempt(self, x: Array) -> Array | None:
+        """The value, or None where the function refuses x."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.value(x)
+        except (ArithmeticError, ValueError):
+            return None
+
+    def entry(self, index: tuple[int, ...]) -> "Quantity":
+        """One number of the array."""
+        return Quantity(lambda x: self.value(x)[index], self.inputs)
+
+
+class Region(NamedTuple):
+    """An estimate, with the bounds and the start of its search."""
+
+    estimate: Estimate
+    lower: Array
+    upper: Array
+    start: Array
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors within what is determined, and 0 where there is none."""
+        return np.nan_to_num(np.linalg.norm(self.estimate.factor, axis=1))
+
+    def sizes(self) -> Array:
+        """How large each parameter is, where its value alone may not tell."""
+        sizes = np.maximum(np.abs(self.estimate.x), self.errors)
+        sizes = np.where(sizes > 0, sizes, np.abs(self.start))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def steps(self) -> Callable[[Array], Array]:
+        """Gives the steps for differences at x."""
+        errors, start = self.errors, np.where(self.start == 0, 1.0, np.abs(self.start))
+        regular = (errors > 0) & ~self.estimate.undetermined
+        least = np.where(regular, errors / _SPAN, self.estimate.on_bound * start / _SPAN)
+        most = np.where(regular, errors * _SPAN, np.inf)
+
+        def at(x: Array) -> Array:
+            scale = np.clip(np.abs(x), least, most)
+            return np.maximum(_STEP * np.where(scale > 0, scale, start), 8 * np.spacing(np.abs(x)))
+
+        return at
+
+
+def normal_reach(level: float) -> float:
+    """How many standard deviations to each side hold this share of a normal distribution."""
+    from scipy import special
+
+    return float(special.ndtri((1 + level) / 2))
+
+
+def gradient(quantity: Quantity, x: Array, steps: Array, lower: Array, upper: Array) -> Array:
+    """The derivatives by x, along a new last axis. They are NaN where there is none."""
+    centre = quantity.value(x)
+    slopes = np.zeros((*centre.shape, x.size))
+
+    def rise(i: int, step: float) -> Array:
+        moved = x.copy()
+        moved[i] += step
+        value = quantity.attempt(moved) if lower[i] <= moved[i] <= upper[i] else None
+        return np.full(centre.shape, np.nan) if value is None else value - centre
+
+    with np.errstate(invalid="ignore"):
+        for i in quantity.inputs(x):
+            step = (x[i] + steps[i]) - x[i]
+            up, down = rise(i, step), rise(i, -step)
+            slope = (up - down) / (2 * step)
+            for side, near in ((step, up), (-step, down)):
+                if not np.isfinite(slope).all():
+                    one_sided = (4 * near - rise(i, 2 * side)) / (2 * side)
+                    slope = np.where(np.isfinite(slope), slope, one_sided)
+            slopes[..., i] = np.where(np.isfinite(slope), slope, np.nan)
+    return slopes
+
+
+class Tangent(NamedTuple):
+    """A quantity near the estimate."""
+
+    value: Array
+    stderr: Array
+    """Infinite if it is not determined. NaN if it depends only on parameters on a bound."""
+    slopes: Array
+    """The gradient, along the last axis."""
+
+
+def tangent(quantity: Quantity, region: Region) -> Tangent:
+    """The value and its standard error. Parameters on a bound count as held there."""
+    estimate = region.estimate
+    value = quantity.value(estimate.x)
+    slopes = gradient(quantity, estimate.x, region.steps()(estimate.x), region.lower, region.upper)
+    loose = np.where(estimate.on_bound, 0, slopes)
+    stderr = np.linalg.norm(loose @ estimate.factor, axis=-1)
+
+    directions = estimate.directions.T
+    change, terms = np.abs(loose @ directions), np.abs(loose) @ np.abs(directions)
+    # What the figure would change by if each parameter that takes part doubled.
+    exposure = (np.abs(loose) * region.sizes()) @ (directions != 0)
+    moves = (change > _CANCELLED * terms) & ~(exposure < _NEGLIGIBLE * stderr[..., None])
+    stderr = np.where(moves.any(-1), np.inf, stderr)
+
+    stuck = estimate.on_bound[list(quantity.inputs(estimate.x))].any() & (stderr == 0)
+    stuck = stuck & (slopes.any(-1) | (value.size == 1))
+    stderr = np.where(stuck | ~np.isfinite(value) | bool(estimate.fault), np.nan, stderr)
+    return Tangent(value, stderr, slopes)
+
+
+def wald(value: Array, stderr: Array, level: float) -> tuple[Array, Array]:
+    """The value less and plus its errors: the whole line where there is no finite error."""
+    known = np.isfinite(stderr)
+    reach = normal_reach(level) * np.where(known, stderr, 0)
+    return np.where(known, value - reach, -np.inf), np.where(known, value + reach, np.inf)
+
+
+def wald_holds(
+    quantity: Quantity, line: Tangent, region: Region, objective: Objective | None, level: float
+) -> bool:
+    """Whether Wald's interval can be trusted, for one number with a finite error above zero."""
+    estimate, z = region.estimate, normal_reach(level)
+    if estimate.at_edge:
+        return False
+    move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr
+    for sign in (-1, 1):
+        x, reach = estimate.x + sign * move, z * line.stderr
+        value = quantity.attempt(x) if ((region.lower <= x) & (x <= region.upper)).all() else None
+        if value is None or not abs(value - line.value - sign * reach) <= _BENT * reach:
+            return False
+        if objective is not None:
+            result = objective.attempt(x)
+            if result is None or result[0] - estimate.optimizer.fun < _FALLEN * z**2 / 2:
+                return False
+    return True
