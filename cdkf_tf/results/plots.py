@@ -112,7 +112,9 @@ def _given_axes(axes: Any, m: int, r: int, records: int) -> tuple["Figure", list
     return figure, [flat[position::records] for position in range(records)]
 
 
-def _draw(column: Sequence["Axes"], engine: Engine, shown: Shown, level: float, dates: bool) -> None:
+def _draw(
+    column: Sequence["Axes"], engine: Engine, shown: Shown, level: float, dates: bool
+) -> None:
     record, source = shown.record, Source.of(shown.record)
     one_step = predict_from(engine, record, shown.values, 1, 0)
     free = predict_from(engine, record, shown.values, None, _free_run_start(one_step))
@@ -126,7 +128,9 @@ def _draw(column: Sequence["Axes"], engine: Engine, shown: Shown, level: float, 
             track = tracks_of(record.y_names, prediction.y_mean, prediction.y_cov)[i]
             panel.estimate(prediction.t, track, level, with_band(label, level), color)
         if np.isfinite(shown.outliers).any():
-            panel.points(record.t, shown.outliers[i], "x", color="C3", markersize=5, label="outlier")
+            panel.points(
+                record.t, shown.outliers[i], "x", color="C3", markersize=5, label="outlier"
+            )
     signals = signals_of(record)
     for panel, u, hold in zip(panels[engine.m :], signals.u, signals.hold, strict=False):
         panel.input(record.t, u, hold if signals.function is None else "foh")
@@ -140,7 +144,10 @@ def _free_run_start(one_step: Prediction) -> int:
     """The first sample, or after a vague start the one at which the filter has settled."""
     variances = np.einsum("kii->ik", one_step.y_cov)
     low, high = np.fmin.reduce(one_step.y, axis=1), np.fmax.reduce(one_step.y, axis=1)
-    if np.isfinite(variances).all() and not (np.sqrt(variances[:, 0]) > _VAGUE * (high - low)).any():
+    if (
+        np.isfinite(variances).all()
+        and not (np.sqrt(variances[:, 0]) > _VAGUE * (high - low)).any()
+    ):
         return 0
     usual = np.median(variances, axis=1, keepdims=True)
     settled = (np.isfinite(variances) & (variances <= _SETTLED * usual)).all(0)

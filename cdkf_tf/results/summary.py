@@ -58,7 +58,9 @@ def summarise(findings: Findings) -> Report:
     review = findings.review
     closing = [message(findings), review.verdict]
     closing += [f"Note: {remark.rstrip('.')}." for remark in review.remarks]
-    profiled = PROFILED if findings.log_prior is None else PROFILED.replace("likelihood", "posterior")
+    profiled = (
+        PROFILED if findings.log_prior is None else PROFILED.replace("likelihood", "posterior")
+    )
     return report(
         [
             _heading(findings),
@@ -84,7 +86,9 @@ def _heading(findings: Findings) -> str:
     heading += f"\nln L = {findings.loglik:.4f}   "
     if findings.log_prior is None:
         return heading + f"AIC = {aic(findings):.2f}   BIC = {bic(findings):.2f}"
-    return heading + f"ln posterior = {findings.logpost:.4f}   (AIC and BIC take no account of priors)"
+    return (
+        heading + f"ln posterior = {findings.logpost:.4f}   (AIC and BIC take no account of priors)"
+    )
 
 
 def _statuses(findings: Findings) -> list[str]:

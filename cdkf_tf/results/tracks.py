@@ -173,7 +173,9 @@ def plot_tracks(
         if is_output and shown.any():
             panel.points(source.t[shown], source.y[i, shown])
         label, color = (labels[0], "C0") if is_output else (labels[1], "C4")
-        panel.estimate(t, track, level, label if track.sd is None else with_band(label, level), color)
+        panel.estimate(
+            t, track, level, label if track.sd is None else with_band(label, level), color
+        )
         panel.finish(track.name, bottom=ax is panels[-1])
         if i in (0, len(outputs)):
             legend_above(ax)
