@@ -50,7 +50,7 @@ class _RefusalError(Exception):
 
 
 def write(path: Any, kind: str, content: Mapping[str, Any]) -> None:
-    """Save `content`: dicts, lists, text, numbers, None and arrays. The old file stays till done."""
+    """Save `content`: dicts, lists, text, numbers, None and arrays. It is all or nothing."""
     target = Path(os.path.realpath(_as_path(path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")
