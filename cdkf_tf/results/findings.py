@@ -16,6 +16,7 @@ from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.results import diagnostics
 from cdkf_tf.results.named_values import Naming
+from cdkf_tf.results.own_effects import own_effects
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.support.arrays import Array, as_count
 from cdkf_tf.support.errors import PrecisionWarning
@@ -30,6 +31,8 @@ class Review(NamedTuple):
 
     standardized: Array
     """The innovations of all the records, end to end."""
+    effects: Array | None
+    """What the per-record parameters do to them, which the diagnostics allow for."""
     verdict: str
     """The diagnostics, in a line."""
     remarks: tuple[str, ...]
@@ -149,12 +152,14 @@ class Findings:
                 # The fit has already warned of rounding at this very point.
                 warnings.simplefilter("ignore", PrecisionWarning)
                 filtering = problem.filter(x)
+                effects = own_effects(problem, x, filtering)
             found = problem.engine.remarks(
                 problem.batch, problem.layout.values(x), dangers_only=False
             )
             self.kept_review = Review(
                 filtering.standardized,
-                diagnostics.verdict(self.fitted, filtering.standardized),
+                effects,
+                diagnostics.verdict(self.fitted, filtering.standardized, effects),
                 tuple(remark.text for remark in found),
             )
         return self.kept_review

@@ -241,8 +241,10 @@ class Fit(Reported):
             A right model passes all the tests together with about this probability.
         """
         findings, lags = self._findings, None if lags is None else as_count(lags, "lags")
-        standardized = findings.review.standardized
-        return diagnostics.diagnose(findings.fitted, standardized, lags, as_level(level))
+        level, review = as_level(level), findings.review
+        return diagnostics.diagnose(
+            findings.fitted, review.standardized, lags, level, review.effects
+        )
 
     def plot(
         self, axes: Any = None, *, record: Any = 0, level: float = 0.95, dates: bool | None = None
@@ -269,8 +271,8 @@ class Fit(Reported):
 
         That takes four axes for each output.
         """
-        findings = self._findings
-        return residual_plots.residuals(axes, findings.fitted, findings.review.standardized)
+        records, review = self._findings.fitted, self._findings.review
+        return residual_plots.residuals(axes, records, review.standardized, review.effects)
 
     def plot_bode(
         self, axes: Any = None, *, frequencies: Any = None, level: float = 0.95, record: Any = None

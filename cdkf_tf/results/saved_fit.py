@@ -127,6 +127,7 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         kept_nobs=entry(content, "nobs", int),
         kept_review=Review(
             array(review, "standardized", *shape),
+            None if review["effects"] is None else array(review, "effects", *shape, None),
             entry(review, "verdict", str),
             texts(review, "remarks"),
         ),
