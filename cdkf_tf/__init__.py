@@ -12,6 +12,7 @@ from cdkf_tf.models.nonlinear import NonlinearModel
 from cdkf_tf.parameters.param import Param
 from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
+from cdkf_tf.results.comparison import compare
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.support.errors import (
     CdkfWarning,
@@ -39,6 +40,7 @@ __all__ = [
     "Record",
     "SolverError",
     "UndefinedLikelihoodError",
+    "compare",
     "design_input",
     "monte_carlo",
 ]

@@ -21,9 +21,11 @@ from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Evaluation
 from cdkf_tf.inference.information import analyse
 from cdkf_tf.models import fitting
+from cdkf_tf.results import prediction
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.identifiability import Identifiability
 from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
 from cdkf_tf.support.errors import CdkfWarning, warn
@@ -89,12 +91,13 @@ class BaseModel(Generic[SomeEngine]):
         """Simulate, and return `(x, y, t, k)` with shapes n×N, m×N, (N,) and k = N - 1.
 
         `u` is r×N, a function of time, or None. `hold` and `y_sd` are as for a Record. A diffuse
-        state starts exactly at `x0_mean`.
+        state starts exactly at `x0_mean`. The result also has `plot()` and `to_frame()`.
         """
         values, random = self.engine.parameters.resolve(th), as_generator(seed)
         batch = self._planned(t, u, hold, y_sd)
         x, y = self.engine.simulate(batch, values, random)
-        return Simulation(x, y, batch.t.copy(), batch.t.size - 1)
+        run = Simulation(x, y, batch.t.copy(), batch.t.size - 1)
+        return run.sourced(Source.without_readings(len(y), self._y_names))
 
     def loglik(self, data: Records, th: Any = None) -> float:
         """ln L of a Record, or of a list of independent ones."""
@@ -156,7 +159,7 @@ class BaseModel(Generic[SomeEngine]):
         """The state at each sample given the samples so far, and the innovations.
 
         The result has `t`, `mean`, `cov`, `predictions`, `innovations`, `innovation_cov`,
-        `standardized` and `loglik`.
+        `standardized`, `loglik`, `plot()` and `to_frame()`.
         """
         problem = self._problem(as_record(record), th)
         return Filtered.of(record, problem.filter(problem.layout.start))
@@ -164,7 +167,7 @@ class BaseModel(Generic[SomeEngine]):
     def smooth(self, record: Record, th: Any = None, t: Any = None) -> States:
         """The states and outputs given the whole record, at its samples or at any times `t`.
 
-        The result has `t`, `mean`, `cov`, `y_mean` and `y_cov`.
+        The result has `t`, `mean`, `cov`, `y_mean`, `y_cov`, `plot()` and `to_frame()`.
         """
         signals = signals_of(record)
         where = np.arange(signals.t.size)
@@ -177,11 +180,23 @@ class BaseModel(Generic[SomeEngine]):
 
         `u` is the input at those times, r×T, or a function of time. An array continues the
         record's input under the record's hold, so a held input keeps its last value until `t[0]`.
-        The result has `t`, `mean`, `cov`, `y_mean` and `y_cov`.
+        The result has `t`, `mean`, `cov`, `y_mean`, `y_cov`, `plot()` and `to_frame()`.
         """
         signals, times = signals_of(record), times_in(record, t)
         longer = signals.continued(times, inputs_for(record, u, t))
         return self._smooth_at(record, longer, signals.t.size + np.arange(times.size), th)
+
+    def predict(
+        self, record: Record, steps: int | None = 1, th: Any = None, *, start: Any = None
+    ) -> prediction.Prediction:
+        """Predict a record's readings from the time or date `start` on, and score the predictions.
+
+        Each sample is predicted from the readings at least `steps` samples before it. `steps=None`
+        is a free run, from the inputs and the readings before `start` alone. The result has `t`,
+        `y_mean`, `y_cov`, `y`, for each output `rmse` and `coverage` of the 95 % band, and
+        `plot()` and `to_frame()`.
+        """
+        return prediction.predict(self.engine, record, self._values_for(record, th), steps, start)
 
     def draw_states(self, record: Record, draws: int, th: Any = None, seed: Seed = None) -> Array:
         """Paths of the state at the samples, drawn given the whole record: draws×n×N."""

@@ -15,9 +15,11 @@ from cdkf_tf.engines.linear.structure import Matrices, Structure
 from cdkf_tf.models import fitting, statespace
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.results import discrete
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.support.arrays import Array, as_choice
 from cdkf_tf.support.compilation import Cache
+from cdkf_tf.support.errors import CdkfWarning, warn
 
 if TYPE_CHECKING:
     import control
@@ -130,6 +132,16 @@ class Model(BaseModel[LinearEngine]):
         matrices = self._matrices(th, "F", "C", "H", "D", "delay")
         return statespace.convert(matrices, self._u_names, self._y_names, pade)
 
+    def to_discrete(self, dt: float, th: Any = None, *, hold: Any = "zoh") -> discrete.Discrete:
+        """The exact equations at samples `dt` apart, with the steady Kalman filter.
+
+        The result has `Phi`, `Gamma`, `Q`, `H`, `D`, `R`, `y_offset`, the gain `K` of the update
+        x ← x + K e, and the covariance `P` before it. `hold` is "zoh" or "impulse", or a list with
+        one for each input. A delayed input adds states at the end, which hold its past values.
+        """
+        used = ("F", "C", "G", "H", "D", "w_cov", "v_cov", "y_offset", "delay")
+        return discrete.to_discrete(self._matrices(th, *used), dt, hold)
+
     def __repr__(self) -> str:
         engine = self.engine
         return (
@@ -139,7 +151,11 @@ class Model(BaseModel[LinearEngine]):
         )
 
     def check(self, th: Any = None) -> checks.Check:
-        """Test stability, controllability by the input and by the noise, and observability."""
+        """Test stability, controllability by the input and by the noise, and observability.
+
+        The result has `stable`, `controllable`, `noise_controllable`, `observable` and `ok`, and
+        the modes at fault as `unstable_modes`, `uncontrollable_modes` and so on.
+        """
         return checks.check(self._matrices(th, "F", "C", "G", "H"))
 
     def lik(self, t: Any, u: Any, y: Any, th: Any = None) -> float:
@@ -188,7 +204,13 @@ class Model(BaseModel[LinearEngine]):
         if method in _GRADIENTS:
             raise ValueError(f"method names SciPy's optimiser: pass gradient={method!r}")
         problem = Problem(self.engine, self._thesis_record(t, u, y), th, fitting=True)
-        objective = fitting.with_bounds(problem.objective(), bounds)
+        objective = fitting.with_bounds(problem.objective(with_priors=False), bounds)
+        if problem.has_priors:
+            warn(
+                "mle_fit maximises the likelihood alone, and ignores the priors: use fit for the "
+                "posterior mode",
+                CdkfWarning,
+            )
         layout, batch = problem.layout, problem.batch
         if as_choice(gradient, "gradient", _GRADIENTS) == "sensitivity":
             criterion = self.engine.prepare_one(batch, layout.values(layout.start))
