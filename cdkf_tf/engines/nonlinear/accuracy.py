@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.support.errors import PrecisionWarning, warn
@@ -14,10 +13,10 @@ FINEST = 1e-14
 """Below this tolerance a solver would chase rounding."""
 
 # The difference from a finer result is only an estimate: at a kink it is half of the error.
-_MARGIN = 0.4
+_MARGIN = 0.5
 # ln L may be near zero by chance. It then counts as this large, and this much more for each reading.
 _LEAST_SIZE, _SIZE_EACH = 0.1, 1e-3
-_COARSEST = 1e-3
+_COARSEST, _MOST_SHARE = 1e-3, 100
 _ADAPTIVE_SHARE = {"dopri5": 1e-2, "bdf": 1e-3}
 
 
@@ -25,14 +24,18 @@ class Plan(NamedTuple):
     """How to solve: "rk4" takes these counts of steps, and the other solvers this tolerance."""
 
     tolerance: float
-    counts: tf.Tensor
+    counts: np.ndarray
     most: int = 1
     """The largest count."""
 
+    @classmethod
+    def of(cls, tolerance: float, counts: np.ndarray) -> "Plan":
+        """The plan with these counts."""
+        return cls(tolerance, counts, int(counts.max()))
+
     def joined(self, other: "Plan") -> "Plan":
         """A plan that is at least as fine as both."""
-        counts = tf.maximum(self.counts, other.counts)
-        return Plan(min(self.tolerance, other.tolerance), counts, max(self.most, other.most))
+        return Plan.of(min(self.tolerance, other.tolerance), np.maximum(self.counts, other.counts))
 
     def equals(self, other: "Plan") -> bool:
         """Whether both solve alike."""
@@ -46,7 +49,8 @@ def first_tolerance(course: Course) -> float:
     On a short one, steps cost less than a second round would.
     """
     method = course.method
-    share = _ADAPTIVE_SHARE.get(method.solver, min(max(course.batch.count / 100, 0.01), 100))
+    hundreds = course.batch.count / 100
+    share = _ADAPTIVE_SHARE.get(method.solver, min(max(hundreds, hundreds**2), _MOST_SHARE))
     return min(max(method.rtol * share, FINEST), _COARSEST)
 
 

@@ -16,6 +16,7 @@ from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, requir
 from cdkf_tf.support.compilation import Cache, Graph
 
 _FEWEST_RECORDS = 16
+_UNROLL_STATES, _UNROLL_LENGTH = 3, 3000
 _FINEST_RTOL, _COARSEST_RTOL = 1e-13, 0.1
 _MOST_STEPS = 2**26
 # A pass may take this many times `max_steps` in all, and this many steps more for each interval.
@@ -46,7 +47,7 @@ class _Laid(NamedTuple):
     steps: Steps
     bounds: tf.Tensor
     count: tf.Tensor
-    ones: tf.Tensor
+    ones: np.ndarray
 
 
 def _lay_out(batch: Batch) -> _Laid:
@@ -63,7 +64,7 @@ def _lay_out(batch: Batch) -> _Laid:
         Steps(time, length, batch.tensors.data.samples),
         tf.constant(bounds),
         tf.constant(len(batch.records)),
-        tf.ones(batch.length, tf.int32),
+        np.ones(batch.length, np.int32),
     )
 
 
@@ -105,11 +106,19 @@ class Course:
         budget = _BUDGET_FACTOR * most + _BUDGET_EACH * self.batch.count
         return Control(np.array(tolerance), np.array(most, np.int32), np.array(float(budget)))
 
-    def run(self, kernel: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
-        """Run `kernel(setup, *arguments, **static)`, compiled for batches of this shape."""
+    def run(
+        self, kernel: Callable[..., Any], *arguments: Any, often: bool = False, **static: Hashable
+    ) -> Any:
+        """Run `kernel(setup, *arguments, **static)`, compiled for batches of this shape.
+
+        A kernel that is to run `often` is worth a longer compilation.
+        """
 
         def trace() -> Graph:
-            setup = Setup(self.laws, self.method.filter, self.method.solver, self.batch.order)
+            method, batch = self.method, self.batch
+            small = self.structure.n <= _UNROLL_STATES and method.filter == "ekf"
+            unrolled = often and small and batch.length >= _UNROLL_LENGTH
+            setup = Setup(self.laws, method.filter, method.solver, batch.order, unrolled)
             return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
 
         key = (kernel, self._shapes, self._options, *static.items())

@@ -1,6 +1,6 @@
 """Say why a pass over the data stopped short."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -87,13 +87,13 @@ class _Inquiry:
     def _at(self, share: float, x: Array) -> str:
         return f"at {self._when(share)}, where x = {_listed(x)}"
 
-    def _arguments(self, t: Array, x: Array, u: Array) -> list[tf.Tensor]:
-        return [tf.constant(part, tf.float64) for part in (t, x[:, None], u, self._values)]
+    def _compute(self, law: Any, t: Array, x: Array, u: Array) -> Any:
+        return self._course.structure.compute(law, t, x[:, None], u, self._values)
 
     def _drift(self, share: float, x: Array) -> tuple[Array, Array]:
         t, u = self._event.interval.at(share)
-        f, F = self._course.laws.drift(*self._arguments(t, x, u))
-        return f.numpy()[:, 0], F.numpy()
+        f, F = self._compute(self._course.laws.drift, t, x, u)
+        return f[:, 0], F
 
     def _after_impulse(self, x: Array) -> Array:
         impulse = self._event.impulse
@@ -101,15 +101,15 @@ class _Inquiry:
             return x
         t, u = self._event.interval.at(0.0)
         small = 1e-6
-        moved = self._course.laws.drift(*self._arguments(t, x, u + small * impulse))[0]
-        return x + (moved.numpy()[:, 0] - self._drift(0.0, x)[0]) / small
+        moved = self._compute(self._course.laws.drift, t, x, u + small * impulse)[0]
+        return x + (moved[:, 0] - self._drift(0.0, x)[0]) / small
 
     def _fault_at(self, share: float, x: Array) -> UndefinedLikelihoodError | None:
         f, F = self._drift(share, x)
         parts = {"drift": f, "the derivative of drift": F}
         if self._course.laws.G is not None:
             t, u = self._event.interval.at(share)
-            parts["G"] = self._course.laws.G(*self._arguments(t, x, u)).numpy()
+            parts["G"] = self._compute(self._course.laws.G, t, x, u)
         for name, part in parts.items():
             if not np.isfinite(part).all():
                 return self._error(f"{name} is NaN or infinite {self._at(share, x)}, {_DOMAIN}")
@@ -162,15 +162,15 @@ class _Inquiry:
         return self._error(cause, SolverError)
 
     def _reading_fault(self, reading: Reading, x: Array) -> UndefinedLikelihoodError:
-        laws, arguments = self._course.laws, self._arguments(reading.time, x, reading.u)
+        laws, arguments = self._course.laws, (reading.time, x, reading.u)
         where = f" at {self._sample}, where x = {_listed(x)}"
         seen = reading.observed[:, 0] > 0
-        for name, part in zip(("output", "its derivative"), laws.output(*arguments), strict=True):
-            if not np.isfinite(part.numpy()[seen]).all():
-                subject = name if name == "output" else "the derivative of output"
-                return self._error(f"{subject} is NaN or infinite{where}, {_DOMAIN}")
+        names = ("output", "the derivative of output")
+        for name, part in zip(names, self._compute(laws.output, *arguments), strict=True):
+            if not np.isfinite(part[seen]).all():
+                return self._error(f"{name} is NaN or infinite{where}, {_DOMAIN}")
         if laws.v_cov is not None:
-            matrix = laws.v_cov(*arguments).numpy()
+            matrix = self._compute(laws.v_cov, *arguments)
             self._course.structure.require_sound("v_cov", matrix, self._values, where)
         cause = (
             f"the reading at {self._sample} has a singular or overflowing covariance: an output "

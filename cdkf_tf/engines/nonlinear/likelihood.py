@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from cdkf_tf.engines.nonlinear import failures, sensitivity
 from cdkf_tf.engines.nonlinear.accuracy import (
@@ -24,13 +23,17 @@ from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
-_CAPACITIES = (128, 4096)
+_CAPACITIES = (64, 2048)
 # An adaptive solver is checked against itself at this share of its tolerance.
 _TIGHTER = 1 / 30
 # The noise that a relaxed criterion adds to each state in a typical interval, as a share of it.
 _BLURS = (0.1, 0.01)
 # After this many changes of plan the steps only grow, so that a search cannot go round in circles.
 _FREE_CHANGES = 3
+_ALWAYS, _NEVER = (-math.inf, math.inf), (math.inf, -math.inf)
+# Up to this many times the allowance, the split steps of the survey are well within it.
+_JUST_FAILING = 12
+_OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 2.0, 1e-4, 3.0
 _SAME = 1e-10
 _BESIDE_ZERO = 1e-100
 
@@ -69,25 +72,55 @@ def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool =
 
 
 def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool) -> Chosen:
-    tolerance, guesses, chosen = first_tolerance(course), course.ones, None
+    """Each round surveys the intervals' errors, and tries the steps that keep a tolerance.
+
+    If those only just fail, the survey's own chi is exact enough to judge some more steps by.
+    """
+    wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):
-        swept = _survey(course, values, Plan(tolerance, guesses), blur)
+        swept = _survey(course, values, wish, blur)
         if chosen is not None and int(swept.progress.failed) >= 0:
             break
         failures.require_finished(course, values, swept.progress)
-        counts, errors = swept.emitted
-        plan = Plan(tolerance, counts, int(counts.numpy().max()))
-        chosen = Chosen(plan, _by_steps(course, values, plan, blur, gradient), _total(swept))
-        doubt = chosen.doubt(course)
-        if not doubt or tolerance <= FINEST:
+        counts, errors = (part.numpy() for part in swept.emitted)
+        reference = _total(swept)
+        allowed = allowance(course, reference)
+        window = _NEVER
+        if gradient:
+            single = len(course.batch.records) == 1
+            window = (reference - allowed, reference + allowed) if single else _ALWAYS
+        plan = Plan.of(wish.tolerance, counts)
+        chosen = Chosen(plan, _by_steps(course, values, plan, blur, window), reference)
+        excess = chosen.doubt(course) / allowed
+        if not excess:
+            return chosen
+        wish = _tightened(plan, errors, excess, course.method.max_steps)
+        if excess <= _JUST_FAILING:
+            limit = reference + (reference - chosen.evaluation.chi) / (2**rk4.ORDER - 1)
+            window = _ALWAYS if gradient else _NEVER
+            second = Chosen(wish, _by_steps(course, values, wish, blur, window), limit)
+            if not second.doubt(course):
+                return second
+        if plan.tolerance <= FINEST:
             break
-        share = allowance(course, chosen.reference) / doubt if math.isfinite(doubt) else 0.0
-        errors = errors.numpy()
-        tolerance = max(min(tolerance, errors.max()) * np.clip(share / 4, 1e-3, 0.25), FINEST)
-        growth = np.maximum(errors / tolerance, 1) ** (1 / rk4.ORDER)
-        guesses = tf.constant(np.ceil(counts.numpy() * growth), tf.int32)
     assert chosen is not None
-    return chosen
+    window = _ALWAYS if gradient else _NEVER
+    return chosen._replace(evaluation=_by_steps(course, values, chosen.plan, blur, window))
+
+
+def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:
+    """The loosest plan whose intervals' errors should add up to well below 1 / `excess` of these."""
+    counts = plan.counts.astype(float)
+    share = max(1 / (_OVERSHOOT * excess), _LEAST_SHARE) if math.isfinite(excess) else _LEAST_SHARE
+    tolerance, wanted = errors.max(), share * errors.sum()
+    more = 2 * counts
+    roots = np.sqrt(np.sqrt(errors))
+    while tolerance > FINEST:
+        tolerance /= _TIGHTENING
+        more = np.maximum(np.ceil(counts * roots / tolerance ** (1 / rk4.ORDER)), counts)
+        if errors @ np.square(np.square(counts / np.maximum(more, 1))) <= wanted:
+            break
+    return Plan.of(max(tolerance, FINEST), np.minimum(more, most).astype(np.int32))
 
 
 def _choose_tolerance(course: Course, values: Array, blur: float) -> Chosen:
@@ -115,6 +148,7 @@ def _survey(course: Course, values: Array, plan: Plan, blur: float) -> Swept:
         plan.counts,
         course.control(plan.tolerance),
         np.array(blur),
+        often=True,
         watch_slope=course.structure.starts_exactly and course.method.solver == "rk4",
     )
 
@@ -133,19 +167,23 @@ def _by_tolerance(
     return Evaluation(chi, np.zeros((*values.shape[:-1], course.structure.parameters.free.size)))
 
 
-def _by_steps(course: Course, values: Array, plan: Plan, blur: float, gradient: bool) -> Evaluation:
+def _by_steps(
+    course: Course, values: Array, plan: Plan, blur: float, window: tuple[float, float]
+) -> Evaluation:
+    """chi, with its gradient for each record whose chi lies within the window."""
     capacity = next((size for size in _CAPACITIES if size >= plan.most), course.method.max_steps)
     rows = course.run(
         likelihood.criterion,
         course.records(values),
         course.steps,
         plan.counts,
-        np.array(gradient),
+        tuple(map(np.array, window)),
         np.array(blur),
+        often=True,
         capacity=capacity,
     ).numpy()[: len(course.batch.records)]
     chis, slopes = rows[:, 0], rows[:, 1 + course.structure.parameters.free]
-    if not gradient:
+    if window == _NEVER:
         slopes[:] = 0
     return Evaluation(float(chis.sum()), slopes.sum(0) if values.ndim == 1 else slopes)
 
@@ -153,7 +191,7 @@ def _by_steps(course: Course, values: Array, plan: Plan, blur: float, gradient: 
 def _by_plan(course: Course, values: Array, plan: Plan, blur: float, gradient: bool) -> Evaluation:
     """chi by a plan that was made for other values. It is NaN where that fails."""
     if course.method.solver == "rk4":
-        return _by_steps(course, values, plan, blur, gradient)
+        return _by_steps(course, values, plan, blur, _ALWAYS if gradient else _NEVER)
     result = _by_tolerance(course, values, plan, blur, explain=False)
     if gradient and math.isfinite(result.chi):
         return Evaluation(result.chi, sensitivity.gradient(course, values, plan, blur))

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.nonlinear import failures, likelihood, sensitivity, states
@@ -73,17 +72,17 @@ def _reading(course: Course, y: Array) -> Course:
 
 def _is_linear(course: Course, values: Array, x: Array, random: np.random.Generator) -> bool:
     """Whether the model is linear, with noise that is free of x, between simulated states."""
-    laws, record = course.laws, course.batch.records[0]
+    laws, record, compute = course.laws, course.batch.records[0], course.structure.compute
     for sample in random.integers(record.t.size, size=_POINTS):
         t, u = record.t[sample], record.u[: laws.r, sample, None]
         first, second = x[:, random.integers(x.shape[1], size=2)].T[:, :, None]
-        here, there = ([tf.constant(part) for part in (t, z, u, values)] for z in (first, second))
-        for function in (laws.drift, laws.output):
-            value, slope, other, _ = map(np.asarray, (*function(*here), *function(*there)))
+        here, there = (t, first, u, values), (t, second, u, values)
+        for law in (laws.drift, laws.output):
+            (value, slope), other = compute(law, *here), compute(law, *there)[0]
             size = np.abs(value) + np.abs(slope) @ (np.abs(first) + np.abs(second))
             if not (np.abs(other - value - slope @ (second - first)) <= _ROUNDING * size).all():
                 return False
-        for noise in (laws.G, laws.v_cov):
-            if noise is not None and not np.array_equal(noise(*here), noise(*there)):
+        for law in filter(None, (laws.G, laws.v_cov)):
+            if not np.array_equal(compute(law, *here), compute(law, *there)):
                 return False
     return True

@@ -54,7 +54,7 @@ class _Pass:
     def _finer(self) -> Plan:
         if self._course.method.solver != "rk4":
             return self.plan._replace(tolerance=max(self.plan.tolerance * _TIGHTER, FINEST))
-        return self.plan._replace(counts=tf.constant(self._padded(2 * self.found.steps)))
+        return self.plan._replace(counts=self._padded(2 * self.found.steps))
 
     def _doubts(self, chi: float, found: Passage) -> tuple[float, float]:
         """The changes of chi and of the means, each 0 if it is within `rtol`."""

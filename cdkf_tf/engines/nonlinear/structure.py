@@ -1,7 +1,8 @@
 """A nonlinear model's callables, traced once with their Jacobians, and with their shapes checked."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from cdkf_tf.engines.nonlinear.vectors import InputProbe, Vector
 from cdkf_tf.kernels.nonlinear.system import Declared, Laws
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.parameters.formulas import Formula
 from cdkf_tf.parameters.shapes import as_matrix, as_square, is_zero
 from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
-from cdkf_tf.support.compilation import Graph
+from cdkf_tf.support.compilation import Cache, Graph
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _COVARIANCES = ("x0_cov", "w_cov", "v_cov")
@@ -48,7 +50,7 @@ class Structure:
             self._exact_inputs = inputs is None
         self._laws = tracer.for_any_inputs() if inputs is None else {inputs: tracer.laws(inputs)}
         self.r, self.m = min(self._laws), tracer.m
-        self._declared = self._laws[self.r].declared
+        self._graphs = Cache()
         declared = self.evaluate(parameters.values)
         self.starts_exactly = bool((declared.x0_cov.diagonal() == 0).any())
         """Whether some state begins with no variance."""
@@ -68,8 +70,14 @@ class Structure:
             "row of u"
         )
 
+    def compute(self, formula: Any, *arguments: Any) -> Any:
+        """One of the laws, on arrays and as arrays."""
+        graph = self._graphs.get(formula, lambda: Graph(formula, formula.specs, jit=False))
+        outputs = graph(*(np.asarray(argument, float) for argument in arguments))
+        return tf.nest.map_structure(lambda part: part.numpy(), outputs)
+
     def _arrays(self, values: Array) -> Declared:
-        return tf.nest.map_structure(lambda part: part.numpy(), self._declared(tf.constant(values)))
+        return self.compute(self._laws[self.r].declared, values)
 
     def evaluate(self, values: Array) -> Declared:
         """What depends on the values alone. Raises UndefinedLikelihoodError if it is no model."""
@@ -128,7 +136,7 @@ class _Tracer:
             if name not in self._functions
         }
         self._values = tf.TensorSpec(parameters.values.shape, tf.float64)
-        self._raw = Graph(self._unshaped, (self._values,), jit=False)
+        self._raw = Formula(self._unshaped, (self._values,))
         start = self._raw.outputs["x0_mean"].shape
         self.n, self.m = start.num_elements(), 0
         if not self.n or max(start, default=1) != self.n:
@@ -140,10 +148,13 @@ class _Tracer:
 
     def _unshaped(self, values: tf.Tensor) -> dict[str, tf.Tensor]:
         th = self._parameters.view(values)
-        return {
-            name: callables.call(entry, th, name) if callable(entry) else tf.constant(entry)
-            for name, entry in self._matrices.items()
-        }
+        tensors = {}
+        for name, entry in self._matrices.items():
+            with _plain_ops(name):
+                tensors[name] = (
+                    callables.call(entry, th, name) if callable(entry) else tf.constant(entry)
+                )
+        return tensors
 
     def inputs_read(self) -> int | None:
         """How many inputs the functions read by position, or None if one uses u as a whole."""
@@ -155,7 +166,7 @@ class _Tracer:
             return ()
 
         try:
-            Graph(read, (_SCALAR, _column(self.n), self._values), jit=False)
+            Formula(read, (_SCALAR, _column(self.n), self._values))
         except (TypeError, ValueError):
             if not probe.read_whole:
                 raise
@@ -181,13 +192,13 @@ class _Tracer:
         """Trace everything, for this many inputs."""
         specs = (_SCALAR, _column(self.n), _column(inputs), self._values)
 
-        def traced(convert: Callable[..., Any], name: str) -> Graph:
+        def traced(convert: Callable[..., Any], name: str) -> Formula:
             def function(t: tf.Tensor, x: tf.Tensor, u: tf.Tensor, values: tf.Tensor) -> Any:
                 entries = tf.unstack(tf.reshape(x, [-1]))
                 vector = Vector(tf.unstack(tf.reshape(u, [-1])), "u", f"there are {inputs} inputs")
                 return convert(name, entries, lambda: self._call(name, t, entries, vector, values))
 
-            return Graph(function, specs, jit=False)
+            return Formula(function, specs)
 
         drift, output = (traced(self._with_jacobian, name) for name in ("drift", "output"))
         G, v_cov = (
@@ -196,15 +207,16 @@ class _Tracer:
         )
 
         def declared(values: tf.Tensor) -> Declared:
-            return self._shaped(self._unshaped(values), None if G is None else G.outputs.shape[1])
+            return self._shaped(self._raw(values), None if G is None else G.outputs.shape[1])
 
-        return Laws(Graph(declared, (self._values,), jit=False), drift, output, G, v_cov, inputs)
+        return Laws(Formula(declared, (self._values,)), drift, output, G, v_cov, inputs)
 
     def _call(
         self, name: str, t: tf.Tensor, x: list[tf.Tensor], u: Vector, values: tf.Tensor
     ) -> Any:
         arguments = (t, Vector(x, "x", self._states), u, self._parameters.view(values))
-        value = callables.trace(self._functions[name], arguments, name, _ARGUMENTS)
+        with _plain_ops(name):
+            value = callables.trace(self._functions[name], arguments, name, _ARGUMENTS)
         if value is None:
             raise TypeError(f"{name} returns None, but must return a list or a tensor")
         return tf.nest.map_structure(
@@ -229,7 +241,7 @@ class _Tracer:
                 raise ValueError(f"output returns {len(entries)} values")
         zero = tf.zeros((), tf.float64)
         slopes = [
-            zero if slope is None else slope
+            zero if slope is None else tf.convert_to_tensor(slope)
             for entry in entries
             for slope in tape.gradient(entry, x)
         ]
@@ -260,6 +272,22 @@ class _Tracer:
             as_square(given["w_cov"], "w_cov", noises, f"G has {noises} columns"),
             self._as_v_cov(given["v_cov"]) if "v_cov" in given else (),
         )
+
+
+@contextlib.contextmanager
+def _plain_ops(name: str) -> Iterator[None]:
+    """Refuse the ops that a Formula cannot hold."""
+    graph = tf.compat.v1.get_default_graph()
+    before = len(graph.get_operations())
+    yield
+    for op in graph.get_operations()[before:]:
+        if op.type == "IdentityN":
+            raise TypeError(f"{name} has a tf.custom_gradient: write it in plain TensorFlow ops")
+        if any("func" in attribute.type for attribute in op.op_def.attr):
+            raise TypeError(
+                f"{name} uses TensorFlow's control flow ({op.type}): use tf.where for tf.cond, and "
+                "a Python loop for tf.while_loop or tf.map_fn"
+            )
 
 
 def _column(size: int) -> tf.TensorSpec:

@@ -11,7 +11,10 @@ each = tf.nest.map_structure
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, traced at its first call only. It must capture no tensor, and keep its shapes."""
+    """`function`, traced at its first call only. It must capture no tensor, and keep its shapes.
+
+    No tape may see the call: differentiate within `function`. See `Formula` for the reason.
+    """
     graphs: list[Graph] = []
 
     def call(*arguments: Any) -> Any:
@@ -29,7 +32,7 @@ def pushforward(function: Callable[[Any], Any], inputs: Any, changes: Any) -> tu
     A pullback is linear in its cotangents, and its own pullback is the derivative that is wanted.
     """
     inputs = each(tf.identity, inputs)
-    with tf.GradientTape(persistent=False) as first:
+    with tf.GradientTape() as first:
         first.watch(inputs)
         outputs = function(inputs)
     flat_inputs, flat_outputs = tf.nest.flatten(inputs), tf.nest.flatten(outputs)
@@ -58,3 +61,17 @@ def all_finite(nested: Any) -> tf.Tensor:
     """Whether no entry is NaN or infinite."""
     sums = [tf.reduce_sum(part) for part in tf.nest.flatten(nested) if part.dtype.is_floating]
     return tf.math.is_finite(tf.add_n(sums))
+
+
+def write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
+    """Each array with its entry k replaced."""
+
+    def replace(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+        return array if 0 in array.shape else tf.tensor_scatter_nd_update(array, [[k]], [value])
+
+    return each(replace, arrays, values)
+
+
+def stack_of(like: Any, length: int) -> Any:
+    """Zeros for `length` entries of each tensor."""
+    return each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)

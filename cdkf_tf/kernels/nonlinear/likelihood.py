@@ -1,16 +1,17 @@
 """chi = -ln L: by a solver that controls its error, and by given RK4 steps with its gradient."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import moments
-from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import each, stack_of, write
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
-from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
+from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
-from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, stack_of, sweep, write
+from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps, event_of
 from cdkf_tf.kernels.scan import read
 from cdkf_tf.support.compilation import pullback
@@ -32,7 +33,7 @@ def survey(
     pass with steps that are too long for its derivatives.
     """
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup.solver, Equations(equations.rates, moments.scales))
+    solve = solver_for(setup, Equations(equations.rates, moments.scales))
 
     def step(constants: Constants, belief: Belief, item: Any, shared: Any) -> Turn:
         (data, guess), (control, _) = item, shared
@@ -70,7 +71,7 @@ class _Memory(NamedTuple):
     prior: Belief
     """Just before each reading."""
     trail: Belief
-    """At the beginning of each RK4 step of one interval."""
+    """At each stage of the RK4 steps of one interval."""
 
 
 def criterion(
@@ -78,20 +79,21 @@ def criterion(
     records: Records,
     steps: Steps,
     counts: tf.Tensor,
-    wanted: tf.Tensor,
+    window: tuple[tf.Tensor, tf.Tensor],
     blur: Any,
     *,
     capacity: int,
 ) -> tf.Tensor:
-    """For each record a row: chi by these `counts` of RK4 steps, and its gradient if `wanted`.
+    """For each record a row: chi by these `counts` of RK4 steps, and its gradient.
+
+    The gradient is found only if chi lies within the `window`, and is otherwise zero.
 
     Going forwards this keeps two states for each reading. Going backwards it crosses each interval
-    again, keeping up to `capacity` states, and then repeats each step under a `tf.GradientTape`.
+    again, in up to `capacity` steps, and then repeats each stage under a `tf.GradientTape`.
     """
     equations = Filter(setup.laws, setup.filter)
-    method = RungeKutta(Equations(equations.rates, moments.scales))
-    begin = traced_once(equations.begin)
-    update = traced_once(lambda *arguments: _update(equations, *arguments))
+    method = RungeKutta(Equations(equations.rates, moments.scales), unrolled=setup.unrolled)
+    begin, update = equations.begin, functools.partial(_update, equations)
 
     def event_at(k: tf.Tensor) -> Event:
         return event_of(read(steps, k), setup.laws.r, setup.order)
@@ -109,28 +111,6 @@ def criterion(
         _, _, chi, before, priors = tf.while_loop(lambda k, *_: k < last, step, start)
         return chi, _Memory(before, priors, memory.trail)
 
-    def back_over_interval(context: Any, count: tf.Tensor, start: Belief, carried: Any) -> Any:
-        constants, interval = context
-        by_belief, by_constants, trail = carried
-
-        def replay(j: tf.Tensor, belief: Belief, trail: Belief) -> Any:
-            return j + 1, method.nth_step(context, j, count, belief), write(trail, j, belief)
-
-        def undo(j: tf.Tensor, belief: Belief, by_belief: Belief, by_constants: Constants) -> Any:
-            by_belief, part = pullback(
-                lambda inputs: method.nth_step((inputs[1], interval), j, count, inputs[0]),
-                (belief, constants),
-                by_belief,
-            )
-            earlier = read(trail, tf.maximum(j - 1, 0))
-            return j - 1, earlier, by_belief, each(tf.add, by_constants, part)
-
-        _, latest, trail = tf.while_loop(lambda j, *_: j < count - 1, replay, (0, start, trail))
-        undone = tf.while_loop(
-            lambda j, *_: j >= 0, undo, (count - 1, latest, by_belief, by_constants)
-        )
-        return *undone[2:], trail
-
     def backward(constants: Constants, prior: Belief, span: Any, memory: _Memory) -> Any:
         def step(k: tf.Tensor, by_belief: Belief, by_constants: Constants, trail: Belief) -> Any:
             event, before = event_at(k), read(memory.before, k)
@@ -139,11 +119,12 @@ def criterion(
                 (read(memory.prior, k), constants),
                 (by_belief, tf.ones((), tf.float64)),
             )
-            by_belief, by_constants, trail = back_over_interval(
+            (by_belief, by_constants), trail = method.backward(
                 (constants, event.interval),
-                read(counts, k),
                 equations.kick(constants, event, before),
-                (by_belief, each(tf.add, by_constants, part), trail),
+                read(counts, k),
+                (by_belief, each(tf.add, by_constants, part)),
+                trail,
             )
             if tf.is_tensor(event.impulse):
                 by_belief, part = pullback(
@@ -156,15 +137,17 @@ def criterion(
 
         first, last = span
         zeros = each(tf.zeros_like, (prior, constants))
-        start = (tf.where(wanted, last, first) - 1, *zeros, memory.trail)
+        start = (last - 1, *zeros, memory.trail)
         _, by_prior, by_constants, trail = tf.while_loop(lambda k, *_: k >= first, step, start)
         return (by_constants, by_prior), memory._replace(trail=trail)
 
     def run_record(record: tf.Tensor, rows: tf.Tensor, memory: _Memory) -> Any:
         values = read(records.values, record)
-        span = read(records.bounds, record), read(records.bounds, record + 1)
+        first, last = read(records.bounds, record), read(records.bounds, record + 1)
         constants, prior = begin(values, blur)
-        chi, memory = forward(constants, prior, span, memory)
+        chi, memory = forward(constants, prior, (first, last), memory)
+        wanted = (window[0] <= chi) & (chi <= window[1])
+        span = first, tf.where(wanted, last, first)
         cotangents, memory = backward(constants, prior, span, memory)
         gradient = pullback(lambda values: begin(values, blur), values, cotangents)
         return record + 1, write(rows, record, tf.concat([chi[None], gradient], 0)), memory
@@ -172,5 +155,5 @@ def criterion(
     like = begin(read(records.values, 0), blur)[1]
     history = stack_of(like, counts.shape[0])
     rows = tf.zeros(np.add(records.values.shape, (0, 1)), tf.float64)
-    start = (0, rows, _Memory(history, history, stack_of(like, capacity)))
+    start = (0, rows, _Memory(history, history, stack_of(like, STAGES * capacity)))
     return tf.while_loop(lambda record, *_: record < records.count, run_record, start)[1]

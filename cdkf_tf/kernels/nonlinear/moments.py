@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.kalman import surprise
 from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpose
-from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
 
@@ -53,13 +53,11 @@ class Conditioned(NamedTuple):
 
 
 class Filter:
-    """The equations for one model. Each kernel makes its own, as it holds that kernel's traces."""
+    """The equations for one model."""
 
     def __init__(self, laws: Laws, kind: str) -> None:
         self.laws = laws
         self._linearise = FILTERS[kind]
-        self.rates = traced_once(self._rates)
-        """Takes ((constants, interval), s, belief), and gives the belief's derivative by time."""
 
     def begin(self, values: tf.Tensor, blur: Any = ()) -> tuple[Constants, Belief]:
         """A record's constants, and its prior, which is NaN if any variance is negative."""
@@ -84,7 +82,8 @@ class Filter:
             W += constants.blur * tf.square(x) * np.eye(x.shape[0])
         return W
 
-    def _rates(self, context: tuple[Constants, Interval], s: tf.Tensor, belief: Belief) -> Belief:
+    def rates(self, context: tuple[Constants, Interval], s: tf.Tensor, belief: Belief) -> Belief:
+        """The derivative by time, after the share s of the interval."""
         constants, interval = context
         t, u = interval.at(s)
         f, F, _ = self._linearise(

@@ -1,15 +1,19 @@
 """The classical Runge-Kutta method, with a number of equal steps that it finds for each interval."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import each, traced_once, write
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control
+from cdkf_tf.kernels.scan import read
+from cdkf_tf.support.compilation import pullback
 
-ORDER = 4
+ORDER = STAGES = 4
+_TABLEAU = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0]])
 
 # The check splits each step into two unequal ones. Were they equal, a periodic drift could show
 # the same phase to every stage of both.
@@ -23,39 +27,112 @@ _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.25, 2.0, 8.0
 _TOLERABLE = 1e-4
 
 
+class _Stage(NamedTuple):
+    """One of a step's four evaluations of the rates."""
+
+    time: tf.Tensor
+    """The share of the step at which it stands."""
+    weight: tf.Tensor
+    """Of its rates in the step's result."""
+    lead: tf.Tensor
+    """Of its rates in the next stage's point."""
+
+
+def _stage(i: tf.Tensor | int) -> _Stage:
+    return _Stage(*(row[i] if isinstance(i, int) else tf.gather(row, i) for row in _TABLEAU))
+
+
 class RungeKutta:
-    """The method for one set of equations."""
+    """The method for one set of equations.
 
-    def __init__(self, equations: Equations) -> None:
-        self._equations = equations
-        self._traced_step = traced_once(self.step)
+    The stages are a loop, so the compiler meets the equations once and not four times. For a few
+    states the code is quicker if they are `unrolled`.
+    """
 
-    def step(self, context: Context, s: tf.Tensor, share: tf.Tensor, state: Any) -> Any:
-        """One step, over the `share` of the interval that follows the share s."""
-        rates, h = self._equations.rates, share * context[1].length
+    def __init__(self, equations: Equations, *, unrolled: bool) -> None:
+        self._equations, self._unrolled = equations, unrolled
+        self._rates = traced_once(equations.rates)
+        self._pulled = traced_once(self._pull)
 
-        def moved(by: Any, length: tf.Tensor) -> Any:
-            return each(lambda z, rate: z + length * rate, state, by)
+    def _pull(self, context: Context, s: tf.Tensor, point: Any, by_rates: Any) -> Any:
+        constants, interval = context
+        return pullback(
+            lambda inputs: self._equations.rates((inputs[1], interval), s, inputs[0]),
+            (point, constants),
+            by_rates,
+        )
 
-        k1 = rates(context, s, state)
-        k2 = rates(context, s + share / 2, moved(k1, h / 2))
-        k3 = rates(context, s + share / 2, moved(k2, h / 2))
-        k4 = rates(context, s + share, moved(k3, h))
-        return moved(each(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4), h / 6)
+    def _over_stages(self, body: Callable[..., Any], carried: Any) -> Any:
+        if self._unrolled:
+            for i in range(STAGES):
+                carried = body(i, *carried)
+            return carried
+        return tf.while_loop(
+            lambda i, *_: i < STAGES, lambda i, *rest: (i + 1, *body(i, *rest)), (0, *carried)
+        )[1:]
 
-    def nth_step(self, context: Context, j: tf.Tensor, count: tf.Tensor, state: Any) -> Any:
-        """Step j of `count` equal ones."""
+    def _step(
+        self, context: Context, s: tf.Tensor, share: tf.Tensor, state: Any, trail: Any, first: Any
+    ) -> tuple[Any, Any]:
+        """One step, over the `share` of the interval that follows the share s.
+
+        Unless `trail` is (), the stages' points go into it from the position `first`.
+        """
+        h = share * context[1].length
+
+        def evaluate(i: tf.Tensor, point: Any, result: Any, trail: Any) -> Any:
+            stage = _stage(i)
+            rates = self._rates(context, s + stage.time * share, point)
+            return (
+                each(lambda z, rate: z + (h * stage.lead) * rate, state, rates),
+                each(lambda z, rate: z + (h * stage.weight) * rate, result, rates),
+                write(trail, first + i, point) if trail else (),
+            )
+
+        return self._over_stages(evaluate, (state, state, trail))[1:]
+
+    def _march(self, context: Context, state: Any, count: tf.Tensor, trail: Any) -> tuple[Any, Any]:
         share = 1 / tf.cast(count, tf.float64)
-        return self._traced_step(context, tf.cast(j, tf.float64) * share, share, state)
+
+        def advance(j: tf.Tensor, state: Any, trail: Any) -> Any:
+            s = tf.cast(j, tf.float64) * share
+            return j + 1, *self._step(context, s, share, state, trail, STAGES * j)
+
+        return tf.while_loop(lambda j, *_: j < count, advance, (0, state, trail))[1:]
 
     def fixed(self, context: Context, state: Any, count: tf.Tensor, _: Any = None) -> Solved:
         """Cross the interval in `count` steps."""
-        _, state = tf.while_loop(
-            lambda j, _: j < count,
-            lambda j, state: (j + 1, self.nth_step(context, j, count, state)),
-            (0, state),
-        )
-        return Solved(state, count, tf.zeros((), tf.float64))
+        return Solved(self._march(context, state, count, ())[0], count, tf.zeros((), tf.float64))
+
+    def backward(
+        self, context: Context, state: Any, count: tf.Tensor, cotangents: Any, trail: Any
+    ) -> tuple[tuple[Any, Any], Any]:
+        """Carry the gradient of `fixed` back to its first state, and add to that by the constants.
+
+        `cotangents` holds both. `trail` is room for the points of all stages, and is returned too.
+        """
+        share = 1 / tf.cast(count, tf.float64)
+        h = share * context[1].length
+        trail = self._march(context, state, count, trail)[1]
+
+        def undo_step(j: tf.Tensor, by_result: Any, by_constants: Any) -> Any:
+            def undo(turn: tf.Tensor, by_next: Any, by_state: Any, by_constants: Any) -> Any:
+                i = STAGES - 1 - turn
+                stage = _stage(i)
+                by_point, part = self._pulled(
+                    context,
+                    (tf.cast(j, tf.float64) + stage.time) * share,
+                    read(trail, STAGES * j + i),
+                    each(
+                        lambda a, b: h * stage.weight * a + h * stage.lead * b, by_result, by_next
+                    ),
+                )
+                return by_point, each(tf.add, by_state, by_point), each(tf.add, by_constants, part)
+
+            return j - 1, *self._over_stages(undo, (by_result, by_result, by_constants))[1:]
+
+        undone = tf.while_loop(lambda j, *_: j >= 0, undo_step, (count - 1, *cotangents))
+        return undone[1:], trail
 
     def _split(self, context: Context, state: Any, count: tf.Tensor) -> Any:
         """Cross the interval with each of `count` steps split in two."""
@@ -64,7 +141,7 @@ class RungeKutta:
         def advance(j: tf.Tensor, state: Any) -> tuple[tf.Tensor, Any]:
             late = _SKEW * tf.cast(j & 1, tf.float64)
             s, share = half * (tf.cast(j, tf.float64) + late), half * (1 + _SKEW - 2 * late)
-            return j + 1, self._traced_step(context, s, share, state)
+            return j + 1, self._step(context, s, share, state, (), 0)[0]
 
         return tf.while_loop(lambda j, _: j < 2 * count, advance, (0, state))[1]
 

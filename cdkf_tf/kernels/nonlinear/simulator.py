@@ -53,7 +53,7 @@ class _Walk(NamedTuple):
 def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: Control) -> Swept:
     """Each step emits the state, the output without its noise, and the noise's covariance."""
     equations = Filter(setup.laws, "ekf")
-    solve = solver_for(setup.solver, Equations(equations.rates, moments.scales))
+    solve = solver_for(setup, Equations(equations.rates, moments.scales))
 
     def begin(values: tf.Tensor, _: Any) -> tuple[Constants, _Walk]:
         constants, prior = equations.begin(values)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import adaptive
-from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose, each
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose, stack_of, traced_once, write
 from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations, Solver
 from cdkf_tf.kernels.nonlinear.system import Laws, Records
@@ -29,6 +29,8 @@ class Setup(NamedTuple):
     solver: str
     order: int
     """The degree of the inputs between samples."""
+    unrolled: bool
+    """Whether to spend longer on compiling the stages of "rk4", for quicker code."""
 
 
 class Turn(NamedTuple):
@@ -64,25 +66,12 @@ class Swept(NamedTuple):
     emitted: Any
 
 
-def solver_for(name: str, equations: Equations) -> Solver:
+def solver_for(setup: Setup, equations: Equations) -> Solver:
     """The solver that keeps these equations within a tolerance."""
-    if name == "rk4":
-        return RungeKutta(equations).checked
-    return functools.partial(adaptive.solve, equations, name)
-
-
-def write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
-    """Each array with its entry k replaced."""
-
-    def replace(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
-        return array if 0 in array.shape else tf.tensor_scatter_nd_update(array, [[k]], [value])
-
-    return each(replace, arrays, values)
-
-
-def stack_of(like: Any, length: int) -> Any:
-    """Zeros for `length` entries of each tensor."""
-    return each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)
+    if setup.solver == "rk4":
+        return RungeKutta(equations, unrolled=setup.unrolled).checked
+    traced = equations._replace(rates=traced_once(equations.rates))
+    return functools.partial(adaptive.solve, traced, setup.solver)
 
 
 def sweep(

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.nonlinear import moments
-from cdkf_tf.kernels.nonlinear.calculus import pushforward, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import pushforward
 from cdkf_tf.kernels.nonlinear.moments import Filter
 from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
@@ -63,8 +63,10 @@ def tangent(
         sizes = moments.scales(before[0], after[0])
         return sizes, sizes
 
-    both = Equations(traced_once(rates), scales)
-    solve = RungeKutta(both).fixed if setup.solver == "rk4" else solver_for(setup.solver, both)
+    both = Equations(rates, scales)
+    solve = (
+        RungeKutta(both, unrolled=False).fixed if setup.solver == "rk4" else solver_for(setup, both)
+    )
 
     def begin(values: tf.Tensor, shared: Any) -> Any:
         _, direction, blur = shared
