@@ -29,6 +29,7 @@ _STEADY_FROM = 500
 _MOST_FUSED_STATES = 8
 # Up to this many samples for each state, following the gain costs more than a second pass.
 _SETTLING_PER_STATE = 150
+_FEWEST_SETTLED_STATES = 9
 _STATUS = len(Status._fields)
 _HEADER = _STATUS + len(Criterion._fields)
 _ZERO = tf.UnconnectedGradients.ZERO
@@ -89,7 +90,7 @@ def _quick_paths(steps: Batch, n: int, *, is_diffuse: bool) -> list[str]:
     head, regular = steps.regular_from, steps.count - steps.regular_from
     if regular < _STEADY_FROM or head >= min(regular, steady.LONGEST_HEAD):
         return ["plain"]
-    settles_late = n > _MOST_FUSED_STATES and regular <= min(_SETTLING_PER_STATE * n, BLOCK)
+    settles_late = n >= _FEWEST_SETTLED_STATES and regular <= min(_SETTLING_PER_STATE * n, BLOCK)
     if settles_late and head <= settled.LONGEST_HEAD and not is_diffuse:
         return ["settled", "steady", "plain"]
     return ["steady", "plain"]

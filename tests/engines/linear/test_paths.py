@@ -10,7 +10,7 @@ from cdkf_tf import Model, Record
 from cdkf_tf.data.record import batch_of
 from cdkf_tf.engines.linear import likelihood
 from tests import reference
-from tests.fixtures import AWKWARD, TH, awkward
+from tests.fixtures import AWKWARD, TH, awkward, awkward_data, awkward_spec
 
 
 def compare(model, data, th=None, path=None):
@@ -164,3 +164,29 @@ def test_many_states_take_the_steady_gain_from_the_start_where_that_is_safe(wide
     y = wide.sim(u, t, th, seed=0).y
     y[0, :3] = y[2] = np.nan
     assert compare(wide, Record(t, u, y), th).path == path
+
+
+@pytest.mark.parametrize(
+    ("solver", "start", "hold", "delay"),
+    [
+        ("dopri5", None, "zoh", None),
+        ("exact", "stationary", "foh", None),
+        (
+            "bdf",
+            [0.3, "stationary", "stationary"],
+            ["foh", "impulse", "zoh", "zoh"],
+            lambda th: th[1],
+        ),
+    ],
+)
+def test_a_short_record_runs_as_one_kernel(solver, start, hold, delay, monkeypatch):
+    monkeypatch.setattr(likelihood, "of_system", pytest.fail)
+    spec, data = awkward_spec(start) | {"delay": delay}, (*awkward_data(), hold)
+    th = TH * 1.03
+
+    def expected(th):
+        return reference.loglik(reference.matrices(spec, th), *data)
+
+    value, gradient = Model(**spec, th=th, solver=solver).loglik_and_grad(Record(*data))
+    assert value == pytest.approx(expected(th), rel=1e-9)
+    assert_allclose(gradient, reference.derivative(expected, th), rtol=1e-6)
