@@ -2,12 +2,12 @@
 
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import tensorflow as tf
 
-from cdkf_tf.support import fingerprints
+from cdkf_tf.support import fingerprints, programs
 from cdkf_tf.support.graphs import TRACING, Graph, specs_of
 from cdkf_tf.support.graphs import pullback as pullback
 
@@ -100,23 +100,17 @@ def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor
 
 def with_gradient(function: Callable[[Any], tuple[Any, Callable[[Any], Any]]], inputs: Any) -> Any:
     """`tf.custom_gradient` for nested tuples. `function` returns its outputs and their pullback."""
-    layout = []
+    tensors = [tf.convert_to_tensor(item) for item in tf.nest.flatten(inputs)]
+    # Hidden from the tape, which would otherwise prepare a gradient of its own for each call.
+    hidden = [tf.stop_gradient(tensor) for tensor in tensors]
+    outputs, backward = function(tf.nest.pack_sequence_as(inputs, hidden))
+    results = [tf.convert_to_tensor(output) for output in tf.nest.flatten(outputs)]
 
-    @tf.custom_gradient
-    def flat(*tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., list[tf.Tensor]]]:
-        # Hidden from the tape, which would otherwise prepare a gradient of its own for each call.
-        hidden = [tf.stop_gradient(tensor) for tensor in tensors]
-        outputs, backward = function(tf.nest.pack_sequence_as(inputs, hidden))
-        layout.append(outputs)
+    def gradient(_: Any, cotangents: Sequence[tf.Tensor | None]) -> list[tf.Tensor]:
+        dense = [
+            tf.zeros_like(result) if cotangent is None else tf.convert_to_tensor(cotangent)
+            for result, cotangent in zip(results, cotangents, strict=True)
+        ]
+        return tf.nest.flatten(backward(tf.nest.pack_sequence_as(outputs, dense)))
 
-        def gradient(*cotangents: tf.Tensor | None) -> list[tf.Tensor]:
-            dense = [
-                tf.zeros_like(output) if cotangent is None else tf.convert_to_tensor(cotangent)
-                for output, cotangent in zip(tf.nest.flatten(outputs), cotangents, strict=True)
-            ]
-            return tf.nest.flatten(backward(tf.nest.pack_sequence_as(outputs, dense)))
-
-        return tf.nest.flatten(outputs), gradient
-
-    results = flat(*tf.nest.flatten(inputs))
-    return tf.nest.pack_sequence_as(layout[0], tf.nest.flatten(results))
+    return tf.nest.pack_sequence_as(outputs, programs.tied(tensors, results, gradient))

@@ -62,6 +62,8 @@ class Graph:
         function, specs = self._function, self._specs
 
         def flat(*tensors: tf.Tensor) -> Any:
+            if programs.is_within_xla():  # Kernels have no side effects.
+                programs.skip_ordering()
             return function(*tf.nest.pack_sequence_as(specs, list(tensors)))
 
         traced = tf.function(flat, jit_compile=self._jit, autograph=False)

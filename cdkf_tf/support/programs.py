@@ -246,6 +246,11 @@ def is_within_xla() -> bool:
     return control_flow_util.GraphOrParentsInXlaContext(tf.compat.v1.get_default_graph())
 
 
+def skip_ordering() -> None:
+    """Stop the graph being traced from searching its loops for side effects to put in order."""
+    tf.compat.v1.get_default_graph()._add_control_dependencies = False
+
+
 def is_cpu_only() -> bool:
     """Whether TensorFlow has no other kind of device."""
     return all(device.device_type == "CPU" for device in tf.config.list_logical_devices())
@@ -301,6 +306,21 @@ def call_in_graph(
     for result, output in zip(op.outputs, outputs, strict=True):
         result.set_shape(output.shape)
     return recorded(list(op.inputs), list(op.outputs), backward)
+
+
+def tied(inputs: list[tf.Tensor], results: list[tf.Tensor], backward: Backward) -> list[tf.Tensor]:
+    """Return `results`, whose gradient by `inputs` is then `backward`.
+
+    `tf.custom_gradient` would keep `backward`, and with it the whole graph, until the process ends.
+    """
+    with record.stop_recording():
+        copies = tf.identity_n([*results, *inputs])
+    count = len(results)
+    if not context.executing_eagerly():
+        op = copies[0].op
+        op._set_attr(_GRADIENT, tf.compat.v1.AttrValue(s=b"WrittenInPython"))
+        op._gradient_function = lambda _, *by: [None] * count + backward(inputs, by[:count])
+    return recorded(inputs, copies[:count], backward)
 
 
 def recorded(

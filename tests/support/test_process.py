@@ -9,7 +9,13 @@ import pytest
 
 from cdkf_tf.support.runtime import with_loop_option
 
-SETTINGS = ("XLA_FLAGS", "TF_CPP_MIN_LOG_LEVEL", "TF_ENABLE_ONEDNN_OPTS")
+SETTINGS = (
+    "XLA_FLAGS",
+    "TF_XLA_FLAGS",
+    "TF_CPP_MIN_LOG_LEVEL",
+    "TF_ENABLE_ONEDNN_OPTS",
+    "TF_FORCE_GPU_ALLOW_GROWTH",
+)
 START = """
 import os, numpy as np
 from cdkf_tf import Model, Record
@@ -21,10 +27,10 @@ def record(N, seed=0):
 """
 
 
-def run(code, **settings):
+def run(code, start=START, **settings):
     environment = {name: value for name, value in os.environ.items() if name not in SETTINGS}
     result = subprocess.run(
-        [sys.executable, "-c", START + code],
+        [sys.executable, "-c", start + code],
         env=environment | settings,
         cwd=Path(__file__).parents[2],
         capture_output=True,
@@ -48,6 +54,32 @@ assert fit.success and abs(fit.loglik / expected - 1) < 1e-9
         CDKF_TF_XLA_FLAG="0",
     )
     assert (result.stdout, result.stderr) == ("", "")
+
+
+def test_a_fit_imports_only_what_it_needs_and_keras_still_comes_when_asked_for():
+    # With the default solver, `test_cache.py` shows when TensorFlow Probability is imported.
+    result = run(
+        """
+import gc, os, sys
+def imported():
+    heavy = "cloudpickle control distributed keras matplotlib pandas scipy.integrate scipy.optimize"
+    heavy += " scipy.signal scipy.stats tensorflow_probability tf_keras tqdm"
+    return [name for name in heavy.split() if name in sys.modules]
+import cdkf_tf, numpy as np
+print(*imported())
+assert gc.isenabled() and os.environ["TF_FORCE_GPU_ALLOW_GROWTH"] == "true"
+model = cdkf_tf.Model(lambda th: -th[0], 1, 1, 1, 0, 1, 0.01, 0.01, th=[1], solver="exact")
+t, u = np.arange(100) * 0.1, np.sin(np.arange(100))
+data = cdkf_tf.Record(t, u, model.sim(u, t, seed=0).y)
+model.smooth(data, model.fit(data).th)
+print(*imported())
+from tensorflow.keras.layers import Dense
+import tensorflow as tf
+assert tf.keras.layers.Dense is Dense
+""",
+        start="",
+    )
+    assert result.stdout.splitlines() == ["", "scipy.optimize"]
 
 
 def test_new_values_data_lengths_and_models_compile_nothing(tmp_path):
