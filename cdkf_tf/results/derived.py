@@ -79,7 +79,9 @@ class Derived(Reported):
             self.labels, *self._columns().values(), strict=True
         ):
             error = "none" if np.isnan(stderr) else f"{stderr:.3g}".replace("inf", "undetermined")
-            rows.append([label, f"{value:.6g}", error, f"{low:.6g}", f"{high:.6g}", "*" * profiled])
+            rows.append(
+                [label, f"{value:.6g}", error, f"{low:.6g}", f"{high:.6g}", "*" if profiled else ""]
+            )
         return report([rows, PROFILED if np.any(self.profiled) else ""])
 
     def to_frame(self) -> "pd.DataFrame":

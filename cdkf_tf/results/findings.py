@@ -17,6 +17,7 @@ from cdkf_tf.inference.objective import Objective
 from cdkf_tf.results import diagnostics
 from cdkf_tf.results.named_values import Naming
 from cdkf_tf.results.own_effects import own_effects
+from cdkf_tf.results.prior_weight import note_at_mode
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.support.arrays import Array, as_count
 from cdkf_tf.support.errors import PrecisionWarning
@@ -40,7 +41,26 @@ class Review(NamedTuple):
 
 def log_prior_of(problem: Problem, x: Array) -> float | None:
     """The priors' log density at x, or None if there are none."""
-    return problem.log_prior(x) if getattr(problem, "has_priors", False) else None
+    return problem.log_prior(x) if problem.has_priors else None
+
+
+def position_among(records: Sequence[Record], record: Any) -> int:
+    """Which of the records is meant by a position, a name or the Record itself."""
+    if isinstance(record, numbers.Integral):
+        if as_count(record, "record", 0) >= len(records):
+            raise ValueError(f"record is {record}, but the fit has {len(records)} records")
+        return int(record)
+    if not isinstance(record, str | Record):
+        raise TypeError(f"record must be a position or a name, but is {record!r}")
+    same = [i for i, one in enumerate(records) if record is one or record == one.name]
+    if len(same) != 1:
+        names = [one.name for one in records if one.name is not None]
+        known = f"their names include {names[:8]}" if names else "they have no names"
+        raise ValueError(
+            f"record is {record!r}, which is {'several' if same else 'none'} of the fit's "
+            f"records: give a position ({known})"
+        )
+    return same[0]
 
 
 @dataclass(eq=False)
@@ -61,6 +81,8 @@ class Findings:
     """At the estimate, or None if no parameter has a prior."""
     source: tuple[Any, Problem] | None
     """The model as it was declared, and its problem on the fitted records."""
+    prior_note: str = ""
+    """Which estimates owe more to their priors than to the data."""
     robust: bool = False
     kept_nobs: int | None = None
     kept_review: Review | None = None
@@ -82,8 +104,16 @@ class Findings:
             [record.known for record in records],
         )
         region = Region(estimate, layout.lower, layout.upper, layout.start)
-        log_prior = log_prior_of(problem, estimate.x)
-        return cls(records, records, naming, region, np.array(logliks), log_prior, (model, problem))
+        return cls(
+            records,
+            records,
+            naming,
+            region,
+            np.array(logliks),
+            log_prior_of(problem, estimate.x),
+            source=(model, problem),
+            prior_note=note_at_mode(problem, estimate),
+        )
 
     @property
     def estimate(self) -> Estimate:
@@ -182,21 +212,7 @@ class Findings:
 
     def position(self, record: Any) -> int:
         """Which record is meant by a position, a name or the Record itself."""
-        if isinstance(record, numbers.Integral):
-            if as_count(record, "record", 0) >= len(self.records):
-                raise ValueError(f"record is {record}, but the fit has {len(self.records)} records")
-            return int(record)
-        if not isinstance(record, str | Record):
-            raise TypeError(f"record must be a position or a name, but is {record!r}")
-        same = [i for i, one in enumerate(self.records) if record is one or record == one.name]
-        if len(same) != 1:
-            names = [one.name for one in self.records if one.name is not None]
-            known = f"their names include {names[:8]}" if names else "they have no names"
-            raise ValueError(
-                f"record is {record!r}, which is {'several' if same else 'none'} of the fit's "
-                f"records: give a position ({known})"
-            )
-        return same[0]
+        return position_among(self.records, record)
 
     def title(self, position: int) -> str:
         """Say which record this is, unless there is no other and it has no name."""

@@ -70,6 +70,7 @@ def save(findings: Findings, path: Any) -> None:
         "estimate": {**plain, "arrays": arrays},
         "start_logliks": findings.start_logliks.astype(float),
         "log_prior": None if findings.log_prior is None else float(findings.log_prior),
+        "prior_note": findings.prior_note,
         "nobs": int(findings.nobs),
         "intervals": {"ends": found.ends, "profiled": found.profiled},
         "review": review._asdict(),
@@ -123,6 +124,7 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         array(content, "start_logliks", None),
         entry(content, "log_prior", float, type(None)),
         source=None,
+        prior_note=entry(content, "prior_note", str),
         robust=robust,
         kept_nobs=entry(content, "nobs", int),
         kept_review=Review(

@@ -44,6 +44,8 @@ def message(findings: Findings) -> str:
             "The model has priors, so the estimate is the posterior mode, and its errors and "
             "intervals are the posterior's."
         )
+    if findings.prior_note:
+        lines.append(findings.prior_note)
     if starts > 1:
         lines.append(f"{agreed(findings)} of {starts} starts agreed.")
     return "\n".join(lines + [note for _, note in estimate.notes])
