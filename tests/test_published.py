@@ -1,12 +1,13 @@
-"""The thesis's examples and three real records, against figures that others computed."""
+"""The thesis's examples and four real records, against figures that others computed."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
 
-from cdkf_tf import IdentifiabilityWarning
+from cdkf_tf import IdentifiabilityWarning, Record
 from experiments.common import read_data
+from experiments.records import building
 from experiments.records import published as real_records
 from experiments.thesis import examples, nile
 
@@ -54,10 +55,10 @@ def test_nile_by_mle_fit():
 
 
 def test_nile_from_a_diffuse_start():
-    model, record, fit = real_records.fit_nile()
+    record, fit = real_records.fit_nile()
     assert_allclose(fit.th, [1469.1, 15099], rtol=1e-4)
     assert fit.loglik == pytest.approx(-632.5456, abs=1e-4) and fit.nobs == 99
-    smoothed = model.smooth(record, fit.params)
+    smoothed = fit.model.smooth(record)
     ours = smoothed.mean[0], smoothed.cov[:, 0, 0]
     assert_allclose(ours, real_records.statsmodels_levels(record, fit), rtol=1e-9)
 
@@ -80,12 +81,13 @@ def test_heater():
     planned = model.identifiability(sine.t, sine.u)
     assert (planned.rank, planned.undetermined) == (3 + 1, ("Ub", "CpH", "CpS"))
     with pytest.warns(IdentifiabilityWarning, match="Not determined: Ub, CpH, CpS"):
-        fit = model.fit(sine, check=False)
+        fit = model.fit(sine)
     assert fit.success and fit.loglik == pytest.approx(-64.1971, abs=1e-4)
     assert_allclose([fit.params["Ua"], fit.params["sd"]], [0.041672, 0.25984], rtol=2e-5)
     assert np.isinf(fit.stderr["Ub"]) and fit.stderr["Ua"] < 1e-4
 
-    step, predicted = real_records.predict_step_test(model, fit)
+    step = real_records.heater_record("tclab_step.csv")
+    predicted = real_records.predict_step_test(fit).y_mean[0]
     Ua, Ub, CpH, CpS, _ = fit.th
 
     def rates(rise, _):
@@ -94,3 +96,20 @@ def test_heater():
 
     assert np.all(step.u[1, :-1] == 50)
     assert_allclose(predicted, step.y[0, 0] + integrate.odeint(rates, [0, 0], step.t)[:, 1], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::cdkf_tf.FitWarning")
+@pytest.mark.parametrize("name", building.EXPECTED)
+def test_building(name):
+    need("building.csv")
+    frame = read_data("building.csv")
+    train, whole = (
+        Record.from_frame(rows, "Ti", ["Ta", "Ph"], "time", "h") for rows in (frame[:624], frame)
+    )
+    fit = building.models(frame.Ti[0])[name].fit(train, starts=building.STARTS, seed=0)
+    loglik, loss, times, scores = building.figures(name, fit, whole)
+    expected_loglik, expected_loss, expected_times, expected_scores = building.EXPECTED[name]
+    assert loglik == pytest.approx(expected_loglik, abs=1e-3)
+    assert_allclose([loss, scores], [expected_loss, expected_scores], atol=0.005)
+    for found, expected in zip(times, expected_times, strict=True):
+        assert_allclose(found, expected, atol=0.05 if expected[0] < 10 else 0.5)

@@ -13,6 +13,9 @@ from cdkf_tf.support.arrays import Array
 # _SPAN times its standard error.
 _STEP = 1e-5
 _SPAN = 1e3
+# A difference below _FAINT times the value is taken again with a step _LONGER times as long.
+_FAINT, _LONGER = 1e-10, 1e3
+_ROUNDING, _SHRUNK = 1e-13, 0.1
 # Along a direction that the data cannot see, a determined figure's terms cancel to this share, or
 # are this small beside its standard error.
 _CANCELLED = 1e-3
@@ -107,6 +110,23 @@ def gradient(quantity: Quantity, x: Array, steps: Array, lower: Array, upper: Ar
     return slopes
 
 
+def _clean_gradient(quantity: Quantity, value: Array, region: Region) -> Array:
+    """The gradient at the estimate, with zeros where a difference is only rounding."""
+    x = region.estimate.x
+    steps, size = region.steps()(x), np.abs(value)[..., None]
+    slopes = gradient(quantity, x, steps, region.lower, region.upper)
+    read = np.isin(np.arange(x.size), quantity.inputs(x))
+    faint = read & (np.abs(slopes) * steps < _FAINT * size)
+    if not faint.any():
+        return slopes
+    # Rounding shrinks as the step grows, and a real slope does not.
+    coarse = gradient(quantity, x, _LONGER * steps, region.lower, region.upper)
+    change = np.abs(coarse) * _LONGER * steps
+    shrank = (np.abs(coarse) < _SHRUNK * np.abs(slopes)) & (change < _FAINT * size)
+    coarse = np.where(shrank | (change < _ROUNDING * size), 0, coarse)
+    return np.where(faint & np.isfinite(coarse), coarse, slopes)
+
+
 class Tangent(NamedTuple):
     """A quantity near the estimate."""
 
@@ -121,7 +141,7 @@ def tangent(quantity: Quantity, region: Region) -> Tangent:
     """The value and its standard error. Parameters on a bound count as held there."""
     estimate = region.estimate
     value = quantity.value(estimate.x)
-    slopes = gradient(quantity, estimate.x, region.steps()(estimate.x), region.lower, region.upper)
+    slopes = _clean_gradient(quantity, value, region)
     loose = np.where(estimate.on_bound, 0, slopes)
     stderr = np.linalg.norm(loose @ estimate.factor, axis=-1)
 

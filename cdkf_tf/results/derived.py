@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _METHODS = ("auto", "wald", "profile")
+_CONSTANT = 1e-9
 PROFILED = "* The interval is from the profile likelihood."
 
 
@@ -82,7 +83,7 @@ class Derived(Reported):
             rows.append(
                 [label, f"{value:.6g}", error, f"{low:.6g}", f"{high:.6g}", "*" if profiled else ""]
             )
-        return report([rows, PROFILED if np.any(self.profiled) else ""])
+        return report([rows, PROFILED] if np.any(self.profiled) else [[row[:-1] for row in rows]])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each number, with the columns value, stderr, low, high and profiled."""
@@ -138,4 +139,5 @@ def _is_turning(quantity: Quantity, findings: Findings) -> bool:
     region = findings.region
     x = region.estimate.x
     others = (np.clip(x + sign * region.sizes(), region.lower, region.upper) for sign in (-0.5, 1))
-    return any(quantity.attempt(other) not in (None, quantity.value(x)) for other in others)
+    values = [value for value in map(quantity.attempt, others) if value is not None]
+    return not np.allclose(values, quantity.value(x), rtol=_CONSTANT, atol=0)

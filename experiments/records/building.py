@@ -13,6 +13,8 @@ from cdkf_tf import Fit, Model, Param, Record, compare
 from experiments.common import read_data, report, save
 
 FITTED_HOURS = 624
+# The largest model has a second optimum, at ln L = 743.46.
+STARTS = 4
 
 # Computed apart from this script: ln L, the heat loss coefficient, the time constants
 # in hours, each with its standard error, and the kept week's RMSE in a free run and 24 steps ahead.
@@ -78,7 +80,8 @@ def choose(frame: pd.DataFrame) -> tuple[dict[str, Fit], Record]:
     """From the data frame to the chosen model, its heat loss coefficient and a validation plot."""
     columns: dict[str, Any] = {"y": "Ti", "u": ["Ta", "Ph"], "t": "time", "time_unit": "h"}
     train, whole = (Record.from_frame(rows, **columns) for rows in (frame[:FITTED_HOURS], frame))
-    fits = {name: model.fit(train, starts=4, seed=0) for name, model in models(frame.Ti[0]).items()}
+    candidates = models(frame.Ti[0])
+    fits = {name: model.fit(train, starts=STARTS, seed=0) for name, model in candidates.items()}
     table = compare(fits)
     best = fits[table.best]
     print(table, best, best.derive(HEAT_LOSS[table.best]), sep="\n\n")

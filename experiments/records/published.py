@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from matplotlib import pyplot
 
 from cdkf_tf import Fit, Model, Param, Record
+from cdkf_tf.results.prediction import Prediction
 from experiments.common import read_data, report, save
 
 # The start, pySIP's estimate, and the standard error from the Hessian of a NumPy filter.
@@ -77,12 +78,12 @@ def house() -> None:
     save(days.profile("Ro").plot(), "house_profile")
 
 
-def fit_nile() -> tuple[Model, Record, Fit]:
+def fit_nile() -> tuple[Record, Fit]:
     """A random walk seen through noise, from a diffuse start."""
     record = Record.from_frame(sm.datasets.nile.load_pandas().data, y="volume", t="year")
     th = {"Q": Param(1000, lower=0), "R": Param(10000, lower=0)}
     model = Model(0, None, 1, 1, 0, "diffuse", lambda p: p.Q, lambda p: p.R, th)
-    return model, record, model.fit(record, check=False)
+    return record, model.fit(record)
 
 
 def statsmodels_levels(record: Record, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -94,8 +95,8 @@ def statsmodels_levels(record: Record, fit: Fit) -> tuple[np.ndarray, np.ndarray
 
 def nile() -> None:
     """The Nile, with its smoothed level and a forecast."""
-    model, record, fit = fit_nile()
-    smoothed, (level, variance) = model.smooth(record, fit.th), statsmodels_levels(record, fit)
+    record, fit = fit_nile()
+    smoothed, (level, variance) = fit.model.smooth(record), statsmodels_levels(record, fit)
     rows = [
         ("Q", 1469.1, fit.params["Q"]),
         ("R", 15099, fit.params["R"]),
@@ -106,7 +107,7 @@ def nile() -> None:
     report("nile", "The Nile from a diffuse start", ["", "Durbin and Koopman", "ours"], rows)
     figure, ax = pyplot.subplots(figsize=(8, 3.5), layout="constrained")
     ax.plot(record.t, record.y[0], "k.", label="data")
-    forecast = model.forecast(record, np.arange(1970, 1991), None, fit.th)
+    forecast = fit.model.forecast(record, np.arange(1970, 1991))
     for states, label in ((smoothed, "smoothed level"), (forecast, "forecast level")):
         mean, reach = states.mean[0], 1.96 * np.sqrt(states.cov[:, 0, 0])
         ax.plot(states.t, mean, label=f"{label}, 95 % band")
@@ -139,34 +140,32 @@ def heater_model(room: float) -> Model:
     )
 
 
-def predict_step_test(model: Model, fit: Fit) -> tuple[Record, np.ndarray]:
-    """Without process noise the filter ignores the readings, so this is a pure prediction."""
+def predict_step_test(fit: Fit) -> Prediction:
+    """A free run through the step test, from its own room temperature."""
     step = heater_record("tclab_step.csv")
-    return step, model.filter(step, fit.params | {"Ta": step.y[0, 0]}).predictions[0]
+    return fit.model.predict(step, None, {"Ta": step.y[0, 0]})
 
 
 def heater() -> None:
     """Fit the sine test, and predict the step test from it."""
     sine = heater_record("tclab_sine.csv")
     model = heater_model(sine.y[0, 0])
-    fit = model.fit(sine, check=False)
+    fit = model.fit(sine)
     print(f"\n{fit}\n\n{fit.diagnostics()}")
-    step, predicted = predict_step_test(model, fit)
+    step = predict_step_test(fit)
     rows = [
         ("ln L", "-64.1971", f"{fit.loglik:.4f}"),
         ("Ua", 0.041672, fit.params["Ua"]),
         ("sensor sd", 0.25984, fit.params["sd"]),
         ("step test: rise (K)", "", np.ptp(step.y)),
-        ("step test: RMS error (K)", "", np.sqrt(np.mean((step.y[0] - predicted) ** 2))),
+        ("step test: RMS error (K)", "", step.rmse[0]),
     ]
     report("heater", "The heater", ["", "NumPy", "ours"], rows)
     figure, (top, bottom) = pyplot.subplots(2, figsize=(8, 6), layout="constrained")
     fit.plot(top)
     top.set_title("Sine test, fitted")
-    bottom.plot(step.t, step.y[0], "k.", markersize=3, label="data")
-    bottom.plot(step.t, predicted, label="prediction from the input alone")
-    bottom.set(title="Step test, not fitted", xlabel="Time", ylabel="T1")
-    bottom.legend()
+    step.plot(bottom)
+    bottom.set_title("Step test, not fitted")
     save(figure, "heater")
 
 
