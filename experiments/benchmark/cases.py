@@ -1,7 +1,8 @@
 """What is measured: the tools, and the cases with the tools that each is run on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from experiments.benchmark.oscillators import LORENZ, RING, VAN_DER_POL
 from experiments.benchmark.problems import Shape
 
 
@@ -9,55 +10,86 @@ class Tool(NamedTuple):
     """A module of `tools`, and how it is run."""
 
     module: str
-    own_environment: bool = False
+    environment: str | None = None
+    """The name of its requirements, if it cannot share ours."""
     setup: str | None = None
     xla_first: bool = False
     """Compile with XLA before importing cdkf_tf, so that its flag cannot act."""
 
 
 class Case(NamedTuple):
-    """A task of `worker` on a problem of one shape."""
+    """A task of `worker`, on a Shape, an Oscillator or the name of a GreyBox."""
 
     task: str
-    shape: Shape
+    subject: Any
     tools: tuple[str, ...]
+    cold: bool = False
+    """Whether cdkf_tf starts from an empty cache. The other cases of a run share one."""
+    feature: str = ""
+    """A function of `features`."""
 
 
 OURS, EXACT, NO_FLAG = "cdkf_tf", "cdkf_tf-exact", "cdkf_tf-no-flag"
+BLACKJAX = "blackjax"
 PEERS = ("statsmodels", "dynamax", "cd-dynamax")
 ALL = (OURS, *PEERS)
 _QUICK = (OURS, "statsmodels", "dynamax")  # cd-dynamax is the slowest, and would lengthen the run.
+_FITTERS = (OURS, "statsmodels")
+_NONLINEAR = (OURS, "cd-dynamax")
 
 TOOLS = {
     OURS: Tool("with_cdkf_tf"),
     EXACT: Tool("with_cdkf_tf", setup="exact"),
     NO_FLAG: Tool("with_cdkf_tf", xla_first=True),
     "statsmodels": Tool("with_statsmodels"),
-    "dynamax": Tool("with_dynamax", own_environment=True),
-    "cd-dynamax": Tool("with_cd_dynamax", own_environment=True),
+    "dynamax": Tool("with_dynamax", "dynamax"),
+    "cd-dynamax": Tool("with_cd_dynamax", "cd-dynamax"),
+    BLACKJAX: Tool("with_blackjax", "cd-dynamax"),
 }
 
+
+def _feature(name: str, shape: Shape) -> Case:
+    return Case("feature", shape, (OURS,), feature=name)
+
+
+_UNEVEN_WITH_INPUT = Shape(2, 2, 10_000, irregular=True, r=1)
+
 CASES = {
+    "start": Case("start", None, (OURS,), cold=True),
+    "TiTe": Case("building", "TiTe", _FITTERS),
+    "TiTeTh": Case("building", "TiTeTh", _FITTERS),
+    "fit-1e2": Case("fit", Shape(2, 2, 100), ALL),
+    "fit-1e4": Case("fit", Shape(2, 2, 10_000), _QUICK),
+    "fit-1e5": Case("fit", Shape(2, 2, 100_000), _FITTERS),
     "regular-2x2": Case("calls", Shape(2, 2, 10_000), (*ALL, NO_FLAG)),
     "regular-4x1": Case("calls", Shape(4, 1, 10_000), ALL),
     "regular-10x3": Case("calls", Shape(10, 3, 10_000), ALL),
-    "missing-2x2": Case("calls", Shape(2, 2, 10_000, missing=0.1), (*ALL, NO_FLAG)),
-    "missing-4x1": Case("calls", Shape(4, 1, 10_000, missing=0.1), ALL),
-    "small": Case("calls", Shape(2, 2, 100), (*ALL, EXACT, NO_FLAG)),
+    "missing-2x2": Case("calls", Shape(2, 2, 10_000, missing=0.1), ALL),
+    "missing-4x1": Case("calls", Shape(4, 1, 10_000, missing=0.1), _QUICK),
+    "small": Case("calls", Shape(2, 2, 100), (*ALL, EXACT)),
     "irregular": Case("calls", Shape(2, 2, 10_000, irregular=True), (*ALL, EXACT)),
     "records": Case("calls", Shape(2, 2, 5, missing=0.1, records=2000), ALL),
-    "wide": Case("calls", Shape(30, 5, 1000), ALL),
+    "wide": Case("calls", Shape(30, 5, 1000), ALL, cold=True),
     "input": Case("calls", Shape(4, 1, 10_000, r=1), _QUICK),
     "slow-gain": Case("calls", Shape(2, 2, 10_000, dt=1e-5), _QUICK),
-    "length-1e2": Case("calls", Shape(4, 1, 100), ALL),
-    "length-1e3": Case("calls", Shape(4, 1, 1000), ALL),
+    "length-1e2": Case("calls", Shape(4, 1, 100), _QUICK),
+    "length-1e3": Case("calls", Shape(4, 1, 1000), _QUICK),
     "length-1e5": Case("calls", Shape(4, 1, 100_000), _QUICK),
     "length-1e6": Case("calls", Shape(4, 1, 1_000_000), (OURS,)),
-    "first-1e2": Case("first", Shape(2, 2, 100), (OURS,)),
-    "first-1e4": Case("first", Shape(2, 2, 10_000), (OURS,)),
-    "fit-1e2": Case("fit", Shape(2, 2, 100), ALL),
-    "fit-1e4": Case("fit", Shape(2, 2, 10_000), ALL),
-    "fit-1e5": Case("fit", Shape(2, 2, 100_000), (OURS, "statsmodels")),
+    "first-1e2": Case("first", Shape(2, 2, 100), (OURS,), cold=True),
+    "first-1e4": Case("first", Shape(2, 2, 10_000), (OURS,), cold=True),
+    "diffuse": _feature("diffuse", Shape(2, 2, 10_000)),
+    "y_sd": _feature("y_sd", Shape(2, 2, 10_000, missing=0.1)),
+    "known-delay": _feature("known_delay", _UNEVEN_WITH_INPUT),
+    "free-delay": _feature("free_delay", _UNEVEN_WITH_INPUT),
+    "per-record": _feature("per_record", Shape(2, 1, 30, records=1000)),
+    "predict": _feature("prediction", Shape(2, 2, 10_000)),
+    "robust": _feature("robust", Shape(2, 2, 10_000)),
+    "van-der-pol": Case("nonlinear", VAN_DER_POL, _NONLINEAR, cold=True),
+    "lorenz": Case("nonlinear", LORENZ, _NONLINEAR, cold=True),
+    "ten-states": Case("nonlinear", RING, _NONLINEAR, cold=True),
+    "van-der-pol-1e6": Case("nonlinear", VAN_DER_POL._replace(N=1_000_000), (OURS,)),
+    "posterior": Case("posterior", "house", (OURS, BLACKJAX)),
 }
 
 LENGTHS = ("length-1e2", "length-1e3", "regular-4x1", "length-1e5", "length-1e6")

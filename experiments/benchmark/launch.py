@@ -1,6 +1,7 @@
 """Run a tool in a process of its own, in an environment that is installed on first use."""
 
 import functools
+import os
 import pickle
 import subprocess
 import sys
@@ -8,22 +9,21 @@ import tempfile
 import time
 from pathlib import Path
 
-from experiments.benchmark.cases import TOOLS, Case
-from experiments.benchmark.problems import Problem
-from experiments.benchmark.timing import Answer
 from experiments.benchmark.worker import Job, Result
 from experiments.common import ROOT
 
-_TIMEOUT = 600
+_TIMEOUT = 300
+_ROUNDS = 3
+_QUIET = {"TF_CPP_MIN_LOG_LEVEL": "3", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
 
 @functools.cache
-def interpreter(name: str) -> Path | None:
-    """The Python that has the tool, or None if its installation fails.
+def interpreter(name: str | None) -> Path | None:
+    """The Python of the environment with this name, or None if its installation fails.
 
     The JAX peers need `tfp-nightly`, which would overwrite TensorFlow Probability.
     """
-    if not TOOLS[name].own_environment:
+    if name is None:
         return Path(sys.executable)
     folder = ROOT / f".venv-{name}"
     python, installed = folder / "bin" / "python", folder / "requirements.txt"
@@ -44,23 +44,52 @@ def interpreter(name: str) -> Path | None:
     return python
 
 
-def launch(name: str, case: Case, problem: Problem, reference: Answer) -> Result:
-    """The worker's result, or one whose "failed" says why there is none."""
-    python = interpreter(name)
+class LaunchError(Exception):
+    """A process gave no answer."""
+
+
+def launch(job: Job, cache: Path) -> Result:
+    """The worker's result."""
+    python = interpreter(job.tool.environment)
     if python is None:
-        return {"failed": "could not be installed"}
+        raise LaunchError("could not be installed")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "job.pickle"
-        path.write_bytes(pickle.dumps(Job(case, TOOLS[name], problem, reference, time.time())))
+        path.write_bytes(pickle.dumps(job._replace(launched=time.time())))
         command = [str(python), "-m", "experiments.benchmark.worker", str(path)]
-        try:
-            done = subprocess.run(
-                command, cwd=ROOT, capture_output=True, text=True, timeout=_TIMEOUT
-            )
-        except subprocess.TimeoutExpired:
-            return {"failed": f"no answer in {_TIMEOUT} s"}
-        if done.returncode:
-            print(done.stderr[-3000:], file=sys.stderr)
-            lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
-            return {"failed": lines[-1][:100]}
+        _run(command, cache, None if job.search else _TIMEOUT)
         return pickle.loads(path.read_bytes())
+
+
+def start(cache: Path) -> Result:
+    """Time whole processes in turns, from their launch to their exit. Each has another model."""
+    script = "from experiments.benchmark.first_answer import main; main({})"
+    result: Result = {"tensorflow": [], "empty": [], "times": [], "tensorflow first": []}
+    for turn in range(_ROUNDS):
+        programs = {
+            "tensorflow": "import tensorflow",
+            "empty": script.format(0),
+            "times": script.format(1 + turn),
+            "tensorflow first": "import tensorflow; " + script.format(1 + turn),
+        }
+        for name, program in programs.items():
+            command = [sys.executable, "-c", program]
+            result[name].append(_run(command, cache / str(turn), _TIMEOUT, **_QUIET))
+    return result
+
+
+def _run(command: list[str], cache: Path, timeout: float | None, **settings: str) -> float:
+    """The seconds that the command takes."""
+    environment = os.environ | settings | {"CDKF_TF_CACHE": str(cache)}
+    began = time.perf_counter()
+    try:
+        done = subprocess.run(
+            command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=timeout
+        )
+    except subprocess.TimeoutExpired:
+        raise LaunchError(f"no answer in {timeout} s") from None
+    if done.returncode:
+        print(done.stderr[-3000:], file=sys.stderr)
+        lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
+        raise LaunchError(lines[-1][:100])
+    return time.perf_counter() - began

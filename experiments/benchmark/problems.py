@@ -97,6 +97,6 @@ def simulate(shape: Shape, seed: int = 0) -> Problem:
     return problem._replace(y=y)
 
 
-def trial_point(problem: Problem, call: int = 0) -> np.ndarray:
+def trial_point(problem: Any, call: int = 0) -> np.ndarray:
     """A `th` within 30 % of the truth, where the gradient is not small; a new one for each call."""
     return problem.th * np.random.default_rng(call).uniform(0.7, 1.3, len(problem.th))

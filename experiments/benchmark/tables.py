@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib import pyplot
 
-from experiments.benchmark.cases import ALL, CASES, LENGTHS, OURS, PEERS
+from experiments.benchmark.cases import ALL, BLACKJAX, CASES, LENGTHS, OURS, PEERS
 from experiments.benchmark.results import Results, digits
 from experiments.benchmark.worker import Result
 from experiments.common import report, save
@@ -24,6 +24,36 @@ def report_measurements(results: Results) -> None:
     }
     failures = [[*key, found["failed"]] for key, found in results.items() if "failed" in found]
     for name, title, header, rows in (
+        (
+            "start",
+            "From starting Python to a fitted and smoothed model",
+            "a new process|seconds, median|range|over TensorFlow alone",
+            _start(results),
+        ),
+        (
+            "buildings",
+            "The default fit of a real building with its standard errors, once compiled",
+            "model|cdkf_tf, s|its ln L|statsmodels, s|its ln L|speed-up",
+            _buildings(results),
+        ),
+        (
+            "features",
+            "What a feature costs",
+            "case|with it, ms|without, ms|ratio",
+            _features(results),
+        ),
+        (
+            "nonlinear",
+            "One likelihood with its gradient, by the extended filter",
+            "case|n, m, N|tool|median, ms|first call, s|peak, MB|value error|gradient error|setup",
+            _nonlinear(results),
+        ),
+        (
+            "posterior",
+            "Sampling the test house, once compiled",
+            "tool|chains × draws|seconds|effective draws, fewest|a second|divergences",
+            _posterior(results),
+        ),
         ("versions", f"Versions ({machine})", "tool|packages", [*map(list, versions.items())]),
         (
             "calls",
@@ -34,7 +64,7 @@ def report_measurements(results: Results) -> None:
         ),
         (
             "first",
-            "The first lik and dL, in seconds",
+            "The first lik and dL, in seconds, from an empty cache",
             "N|TensorFlow and TFP imports|cdkf_tf import|first|second model|a little longer|"
             "twice as long",
             _first(results),
@@ -64,7 +94,7 @@ def plot_lengths(results: Results) -> None:
     cases = [case for case in LENGTHS if any((case, tool) in results for tool in ALL)]
     if len(cases) < 2:
         return
-    lengths, shape = [CASES[case].shape.N for case in cases], CASES[cases[0]].shape
+    lengths, shape = [CASES[case].subject.N for case in cases], CASES[cases[0]].subject
     figure, axes = pyplot.subplots(figsize=(7, 4.5), layout="constrained")
     for index, tool in enumerate(ALL):
         low, median, high = (
@@ -89,6 +119,73 @@ def _of_task(results: Results, task: str) -> Iterator[tuple[str, str, Result]]:
             yield case, tool, found
 
 
+def _start(results: Results) -> Rows:
+    labels = {
+        "tensorflow": "`import tensorflow` alone",
+        "times": "a new model, of a shape that is in the cache",
+        "tensorflow first": "the same, importing TensorFlow before cdkf_tf",
+        "empty": "with an empty cache",
+    }
+    return [
+        [
+            label,
+            digits(results.figure(case, tool, name)),
+            f"{digits(min(found[name]))} to {digits(max(found[name]))}",
+            digits(results.over(case, name, "tensorflow")),
+        ]
+        for case, tool, found in _of_task(results, "start")
+        for name, label in labels.items()
+    ]
+
+
+def _buildings(results: Results) -> Rows:
+    rows = []
+    for case in dict.fromkeys(case for case, _, _ in _of_task(results, "building")):
+        row = [case]
+        for tool in CASES[case].tools:
+            row += [digits(results.time(case, tool)), f"{results.figure(case, tool, 'loglik'):.3f}"]
+        rows.append([*row, digits(results.speedup(case, OURS))])
+    return rows
+
+
+def _features(results: Results) -> Rows:
+    return [
+        [
+            case,
+            *(digits(1e3 * results.figure(case, tool, name)) for name in ("times", "without")),
+            digits(results.over(case, "times", "without")),
+        ]
+        for case, tool, _ in _of_task(results, "feature")
+    ]
+
+
+def _nonlinear(results: Results) -> Rows:
+    rows = []
+    for case, tool, found in _of_task(results, "nonlinear"):
+        model = CASES[case].subject
+        size = f"{len(model.x0)}, {len(model.seen)}, {model.N:,}"
+        rows.append([case, size, tool, digits(1e3 * results.time(case, tool)), *_details(found)])
+    return rows
+
+
+def _posterior(results: Results) -> Rows:
+    return [
+        [
+            "BlackJAX on dynamax" if tool == BLACKJAX else tool,
+            run["size"],
+            *map(digits, (run["seconds"], run["ess"], run["ess"] / run["seconds"])),
+            str(run["divergences"]),
+        ]
+        for _, tool, found in _of_task(results, "posterior")
+        for run in found["runs"]
+    ]
+
+
+def _details(found: Result) -> list[str]:
+    errors = (f"{error:.0e}" for error in found["errors"])
+    return [digits(found["first"]), digits(found["memory"] / 1e6), *errors, found["setup"]]
+
+
 def _calls(results: Results) -> Rows:
     return [
         [
@@ -97,10 +194,7 @@ def _calls(results: Results) -> Rows:
             digits(1e3 * results.time(case, tool)),
             " to ".join(digits(1e3 * results.time(case, tool, q)) for q in (0.25, 0.75)),
             str(len(found["times"])),
-            digits(found["first"]),
-            digits(found["memory"] / 1e6),
-            *(f"{error:.0e}" for error in found["errors"]),
-            found["setup"],
+            *_details(found),
         ]
         for case, tool, found in _of_task(results, "calls")
     ]
@@ -109,7 +203,7 @@ def _calls(results: Results) -> Rows:
 def _summary(results: Results) -> Rows:
     rows = []
     for case in dict.fromkeys(case for case, _, _ in _of_task(results, "calls")):
-        shape = CASES[case].shape
+        shape = CASES[case].subject
         length = f"{shape.records} × {shape.N}" if shape.records > 1 else shape.N
         times = [
             digits(1e3 * results.time(case, tool))
@@ -125,7 +219,7 @@ def _summary(results: Results) -> Rows:
 def _first(results: Results) -> Rows:
     names = ("imports", "own import", "first", "second model", "a little longer", "twice as long")
     return [
-        [str(CASES[case].shape.N), *(digits(found[name]) for name in names)]
+        [str(CASES[case].subject.N), *(digits(found[name]) for name in names)]
         for case, _, found in _of_task(results, "first")
     ]
 
@@ -134,7 +228,7 @@ def _fits(results: Results) -> Rows:
     fits = list(_of_task(results, "fit"))
     return [
         [
-            str(CASES[case].shape.N),
+            str(CASES[case].subject.N),
             tool,
             *map(digits, (found["fresh"], found["imports"], results.time(case, tool))),
             str(found["evaluations"]),
@@ -151,7 +245,10 @@ def _break_even(results: Results) -> Rows:
         lag = ours["fresh"] - results.figure(case, "statsmodels", "fresh")
         if tool != OURS or math.isnan(lag):
             continue
-        N, gain = CASES[case].shape.N, results.time(case, "statsmodels") - results.time(case, OURS)
+        N, gain = (
+            CASES[case].subject.N,
+            results.time(case, "statsmodels") - results.time(case, OURS),
+        )
         fits = 1 if lag <= 0 else 1 + math.ceil(lag / gain) if gain > 0 else None
         rows.append(
             [f"fits of N = {N:,} in one process", f"from fit {fits:,}" if fits else "never"]

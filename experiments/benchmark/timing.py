@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmark.problems import Problem, trial_point
+from experiments.benchmark.problems import trial_point
 
-VALUE_TOLERANCE = 1e-8
-GRADIENT_TOLERANCE = 1e-6
+LINEAR = (1e-8, 1e-6)
+"""The tolerances of the value and of the gradient."""
+NONLINEAR = (1e-6, 1e-4)
+"""The first is what our nonlinear models promise by default."""
 
 Answer = tuple[float, np.ndarray]
 
@@ -22,7 +24,7 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
 
 
 def sample(
-    function: Callable[[np.ndarray], Any], problem: Problem, seconds: float, at_least: int
+    function: Callable[[np.ndarray], Any], problem: Any, seconds: float, at_least: int
 ) -> list[float]:
     """Time calls, each at a new `th`, until there are enough of them and of `seconds`."""
     times: list[float] = []
@@ -38,14 +40,15 @@ def errors(answer: Answer, reference: Answer) -> tuple[float, float]:
     return float(abs(answer[0] / reference[0] - 1)), float(gradient)
 
 
-def agrees(answer: Answer, reference: Answer) -> bool:
+def agrees(answer: Answer, reference: Answer, tolerances: tuple[float, float] = LINEAR) -> bool:
     """Whether both errors are within the tolerances."""
-    value, gradient = errors(answer, reference)
-    return value <= VALUE_TOLERANCE and gradient <= GRADIENT_TOLERANCE
+    return bool(np.all(np.less_equal(errors(answer, reference), tolerances)))
 
 
-def require_agreement(answer: Answer, reference: Answer) -> None:
+def require_agreement(
+    answer: Answer, reference: Answer, tolerances: tuple[float, float] = LINEAR
+) -> None:
     """Raise ArithmeticError unless the answer agrees with the reference."""
-    if not agrees(answer, reference):
+    if not agrees(answer, reference, tolerances):
         value, gradient = errors(answer, reference)
         raise ArithmeticError(f"the value is off by {value:.1e} and the gradient by {gradient:.1e}")

@@ -1,10 +1,12 @@
 """One tool on one case, in a fresh process: reads a pickled `Job`, and writes its result."""
 
+import functools
 import importlib
 import pickle
 import resource
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -14,8 +16,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments.benchmark.cases import Case, Tool
-from experiments.benchmark.problems import LOWER_BOUND, Problem, simulate, trial_point
-from experiments.benchmark.timing import Answer, agrees, errors, require_agreement, sample, timed
+from experiments.benchmark.grey_boxes import HOUSE_LOGLIK
+from experiments.benchmark.problems import LOWER_BOUND, Objective, Problem, simulate, trial_point
+from experiments.benchmark.timing import (
+    LINEAR,
+    NONLINEAR,
+    Answer,
+    agrees,
+    errors,
+    require_agreement,
+    sample,
+    timed,
+)
 
 Result = dict[str, Any]
 
@@ -25,32 +37,59 @@ class Job(NamedTuple):
 
     case: Case
     tool: Tool
-    problem: Problem
-    reference: Answer
-    launched: float
+    problem: Any
+    reference: Any
+    search: bool = False
+    launched: float = 0.0
 
 
 def calls(job: Job) -> Result:
-    """Time the value and gradient, in the quickest of the tool's setups that gets them right."""
-    module, th = _load(job.tool), trial_point(job.problem)
+    """Time the value and gradient of a linear model."""
+    module = _load(job.tool)
+    setups = [job.tool.setup] if job.tool.setup else module.SETUPS
+    return _quickest(job, module.prepare, setups, lambda: job.reference, LINEAR)
+
+
+def nonlinear(job: Job) -> Result:
+    """The same for a nonlinear one. cdkf_tf runs first, and its short steps give the reference."""
+    module = _load(job.tool)
+
+    @functools.cache
+    def reference() -> Answer:
+        if job.reference is not None:
+            return job.reference
+        return module.prepare_nonlinear(job.problem, module.LIMIT)(trial_point(job.problem))
+
+    setups = module.nonlinear_setups(job.problem, job.search)
+    result = _quickest(job, module.prepare_nonlinear, setups, reference, NONLINEAR)
+    return result | {"reference": reference()}
+
+
+def _quickest(
+    job: Job,
+    prepare: Callable[[Any, str], Objective],
+    setups: list[str],
+    reference: Callable[[], Answer],
+    tolerances: tuple[float, float],
+) -> Result:
+    """Time the quickest of the setups that get the answer right."""
     result: Result = {}
     correct = {}
-    for setup in [job.tool.setup] if job.tool.setup else module.SETUPS:
-        building, objective = timed(module.prepare, job.problem, setup)
-        calling, answer = timed(objective, th)
-        result = result or {"first": building + calling, "memory": _peak_bytes()}
-        if agrees(answer, job.reference):
+    for setup in setups:
+        building, objective = timed(prepare, job.problem, setup)
+        calling, answer = timed(objective, trial_point(job.problem))
+        # Read now, or the peak would count the reference and the setups that lose.
+        result = result or {"first": building + calling, "memory": peak_bytes()}
+        if agrees(answer, reference(), tolerances):
             correct[setup] = objective, answer
     if not correct:
-        require_agreement(answer, job.reference)
+        require_agreement(answer, reference(), tolerances)
 
-    if len(module.SETUPS) > 1:
-        setup = min(correct, key=lambda name: min(sample(correct[name][0], job.problem, 0.2, 1)))
+    if len(setups) > 1:
+        setup = min(correct, key=lambda name: min(sample(correct[name][0], job.problem, 0.1, 1)))
     objective, answer = correct[setup]
-    times = sample(objective, job.problem, 1.0, 5)
-    if len(module.SETUPS) == 1:  # Otherwise the peak would count the setups that lost.
-        result["memory"] = _peak_bytes()
-    return result | {"setup": setup, "errors": errors(answer, job.reference), "times": times}
+    times = sample(objective, job.problem, 1.0, 3)
+    return result | {"setup": setup, "errors": errors(answer, reference()), "times": times}
 
 
 def first(job: Job) -> Result:
@@ -69,7 +108,7 @@ def first(job: Job) -> Result:
     # These two methods leave out the first sample, and the case's reference does too.
     require_agreement(answer, job.reference)
 
-    shape = job.case.shape
+    shape = job.case.subject
     other = simulate(shape, seed=1)
     result["second model"] = timed(lambda: call(module.build(other), other))[0]
     for name, N in (("a little longer", shape.N * 11 // 10), ("twice as long", 2 * shape.N)):
@@ -107,6 +146,37 @@ def fit(job: Job) -> Result:
     }
 
 
+def building(job: Job) -> Result:
+    """Time the default fit of a real building, with its standard errors, once it has compiled."""
+    run = _load(job.tool).building_fitter(job.problem)
+    loglik, _ = run()
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < 2:
+        times.append(timed(run)[0])
+    return {"times": times, "loglik": float(loglik)}
+
+
+def feature(job: Job) -> Result:
+    """Time a job with a feature and without, in turns, so that both meet the same load."""
+    features = importlib.import_module("experiments.benchmark.features")
+    pair = getattr(features, job.case.feature)(job.problem)
+    for work in pair:
+        work(trial_point(job.problem))
+    result: Result = {"times": [], "without": []}
+    for _ in range(3):
+        for times, work in zip(result.values(), pair, strict=True):
+            times += sample(work, job.problem, 0.25, 1)
+    return result
+
+
+def posterior(job: Job) -> Result:
+    """Time the sampling of the test house."""
+    result = _load(job.tool).sample_posterior(job.problem)
+    if abs(result["loglik"] - HOUSE_LOGLIK) > 1e-3:
+        raise ArithmeticError(f"ln L at the published estimate is {result['loglik']}")
+    return result
+
+
 def _load(tool: Tool) -> ModuleType:
     if tool.xla_first:
         import tensorflow as tf
@@ -115,17 +185,22 @@ def _load(tool: Tool) -> ModuleType:
     return importlib.import_module(f"experiments.benchmark.tools.{tool.module}")
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would include the parent's peak.
         return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+_TASKS = {
+    task.__name__: task for task in (calls, nonlinear, first, fit, building, feature, posterior)
+}
+
+
 def main(path: Path) -> None:
     """Replace the job in `path` with its result."""
     job = pickle.loads(path.read_bytes())
-    result = {"calls": calls, "first": first, "fit": fit}[job.case.task](job)
+    result = _TASKS[job.case.task](job)
     packages = _load(job.tool._replace(xla_first=False)).PACKAGES
     result["versions"] = ", ".join(f"{name} {version(name)}" for name in packages)
     path.write_bytes(pickle.dumps(result))

@@ -1,17 +1,42 @@
 """cd-dynamax: its continuous-discrete filter, which solves an ODE over every interval."""
 
+from types import SimpleNamespace
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cd_dynamax import KFHyperParams, ParamsCDLGSSM, cdlgssm_filter
+from cd_dynamax import (
+    EKFHyperParams,
+    KFHyperParams,
+    ParamsCDLGSSM,
+    ParamsCDNLGSSM,
+    cdlgssm_filter,
+    cdnlgssm_filter,
+)
 from cd_dynamax.src.continuous_discrete_linear_gaussian_ssm import inference
+from cd_dynamax.src.continuous_discrete_nonlinear_gaussian_ssm import cdnlgssm_utils as parts
 
+from experiments.benchmark.oscillators import Swings
 from experiments.benchmark.problems import Objective, Problem
 from experiments.benchmark.tools.with_jax import differentiate
 
 PACKAGES = ["cd-dynamax", "diffrax", "jax"]
 SETUPS = ["one Tsit5 step an interval"]
+
+_NONLINEAR_SETUPS = [
+    f"{solver} {steps} {mode}"
+    for solver, steps in (("Bosh3", 2), ("Tsit5", 1), ("Tsit5", 2), ("Dopri8", 1))
+    for mode in ("reverse", "forward")
+]
+"""A solver, its steps in the longest interval, and the mode of differentiation."""
+_QUICKEST = {
+    "Van der Pol": "Tsit5 1 forward",
+    "Lorenz": "Tsit5 1 forward",
+    "Lorenz 96": "Tsit5 1 forward",
+}
+"""Of those that are accurate enough, as `--search` finds them. Each takes long to compile."""
 
 
 def prepare(problem: Problem, setup: str) -> Objective:
@@ -51,3 +76,55 @@ def prepare(problem: Problem, setup: str) -> Objective:
         ).marginal_loglik
 
     return differentiate(loglik, problem)
+
+
+def nonlinear_setups(problem: Swings, search: bool) -> list[str]:
+    """All the setups, or the one that has proved the quickest."""
+    return _NONLINEAR_SETUPS if search else [_QUICKEST[problem.model.name]]
+
+
+def prepare_nonlinear(problem: Swings, setup: str) -> Objective:
+    """The extended filter of first order, with fixed steps."""
+    oscillator, (solver, steps, mode) = problem.model, setup.split()
+    n, seen = len(oscillator.x0), np.array(oscillator.seen)
+    settings = {
+        "solver": getattr(diffrax, solver)(),
+        "dt0": 1.001 * np.diff(problem.t).max() / int(steps),
+        "max_steps": int(steps),
+        "adjoint": diffrax.DirectAdjoint() if mode == "reverse" else diffrax.ForwardMode(),
+        "throw": False,
+    }
+
+    def function(f: Any) -> Any:
+        return SimpleNamespace(f=lambda x, u=None, t=None: f(x))
+
+    def loglik(th: jax.Array, t: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        matrix = parts.LearnableMatrix
+        params = ParamsCDNLGSSM(
+            inference.ParamsLGSSMInitial(
+                parts.LearnableVector(jnp.array(oscillator.x0, float)), matrix(jnp.eye(n))
+            ),
+            parts.ParamsCDNLGSSMDynamics(
+                drift=function(lambda x: jnp.array(oscillator.drift(x, th))),
+                diffusion_coefficient=matrix(jnp.eye(n)),
+                diffusion_cov=matrix(th[-2] ** 2 * jnp.eye(n)),
+                approx_order=1,
+            ),
+            parts.ParamsCDNLGSSMEmissions(
+                function(lambda x: x[seen]), matrix(th[-1] ** 2 * jnp.eye(len(seen)))
+            ),
+        )
+        hyperparameters = EKFHyperParams(state_order="first", diffeqsolve_settings=settings)
+        value = cdnlgssm_filter(
+            params, y, t, hyperparameters, output_fields=["marginal_loglik"], warn=False
+        ).marginal_loglik
+        return value, value
+
+    compiled = jax.jit((jax.grad if mode == "reverse" else jax.jacfwd)(loglik, has_aux=True))
+    data = jax.device_put((problem.t[:, None], problem.y))
+
+    def objective(th: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient, value = compiled(th, *data)
+        return float(value), np.asarray(gradient)
+
+    return objective

@@ -3,9 +3,14 @@
 Its `loglike` already stores nothing but the likelihoods, so `conserve_memory` is left alone.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from scipy.linalg import expm
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
+from experiments.benchmark.grey_boxes import GREY_BOXES, Measured
 from experiments.benchmark.problems import Objective, Problem
 
 PACKAGES = ["statsmodels"]
@@ -57,3 +62,32 @@ def prepare(problem: Problem, setup: str) -> Objective:
         return values[0].real, values.imag / _COMPLEX_STEP
 
     return by_differences if "differences" in setup else by_complex_step
+
+
+class Building(MLEModel):
+    """A real building's model, on the logarithms of its positive parameters."""
+
+    def __init__(self, data: Measured) -> None:
+        self.measured, self.box = data, GREY_BOXES[data.name]
+        n = len(self.box.H[0])
+        super().__init__(data.y, k_states=n, k_posdef=n)
+        self["design"], self["selection"] = np.array(self.box.H, float), np.eye(n)
+
+    def update(self, params: np.ndarray, *args: object, **kwargs: object) -> None:
+        p = self.box.parameters(params)
+        Phi, drive, W = self.box.discretise(p, self.measured, np, expm)
+        self["transition"], self["state_intercept"], self["state_cov"] = Phi, drive.T, W
+        self["obs_cov"] = np.array([[p.sv**2]])
+        mean = np.array(self.box.x0_mean(p, self.measured.y[0]))
+        self.ssm.initialize_known(mean, self.box.x0_variance * np.eye(len(mean)))
+
+
+def building_fitter(data: Measured) -> Callable[[], tuple[float, Any]]:
+    """A function that runs the default fit, and returns the maximum and the standard errors."""
+    model = Building(data)
+
+    def run() -> tuple[float, Any]:
+        fit = model.fit(model.box.start(), disp=False)
+        return fit.llf, fit.bse
+
+    return run
