@@ -27,7 +27,7 @@ SETUPS = ["one Tsit5 step an interval"]
 
 _NONLINEAR_SETUPS = [
     f"{solver} {steps} {mode}"
-    for solver, steps in (("Bosh3", 2), ("Tsit5", 1), ("Tsit5", 2), ("Dopri8", 1))
+    for solver, steps in (("Bosh3", 1), ("Tsit5", 1), ("Tsit5", 2))
     for mode in ("reverse", "forward")
 ]
 """A solver, its steps in the longest interval, and the mode of differentiation."""
