@@ -21,6 +21,7 @@ _MOST_EXTRA_PIECES = 500_000
 _NODES = (1 - np.cos(np.pi * (np.arange(ORDER + 1) + 0.5) / (ORDER + 1))) / 2
 # The outer checks sit just inside the ends, so that a jump at a sample belongs to neither side.
 _CHECKS = np.concatenate([[1e-10], (_NODES[1:] + _NODES[:-1]) / 2, [1 - 1e-10]])
+_PROBES = np.concatenate([_NODES, _CHECKS])
 
 Sampler = Callable[[Array], Array]
 
@@ -121,16 +122,23 @@ def split(function: Callable[[Any], Any], t: Array) -> Pieces:
         if not interval.size:
             break
         share, whole = 0.5**depth, np.diff(t)[interval]
-        points = offset[:, None] + share * np.concatenate([_NODES, _CHECKS])
+        points = offset[:, None] + share * _PROBES
         times = t[interval, None] + whole[:, None] * points
         u = sample(times.ravel()).T.reshape(*times.shape, -1)
         size = np.maximum(size, np.abs(u).max((0, 1)))
         coefficients = np.linalg.solve(np.vander(_NODES, increasing=True), u[:, : ORDER + 1])
         error = np.vander(_CHECKS, ORDER + 1, increasing=True) @ coefficients - u[:, ORDER + 1 :]
+        worst = np.abs(error).max(1)
+        if depth == 0:
+            first_seen = u
+        else:
+            # A short pulse that the whole interval's probes met may slip between those of a half.
+            at = (_PROBES - offset[:, None]) / share
+            worst = np.maximum(worst, _worst_within(coefficients, at, first_seen[interval]))
         # Large times are coarse, which blurs the input by its slope times their spacing.
         spacing = np.spacing(np.abs(times).max(1))
         blur = 8 * spacing / np.maximum(whole * share, spacing)
-        good = np.abs(error).max(1) <= _TOLERANCE * size + blur[:, None] * np.ptp(u, axis=1)
+        good = worst <= _TOLERANCE * size + blur[:, None] * np.ptp(u, axis=1)
         good = good.all(1) | (depth == _DEEPEST)
         found.append((interval[good], offset[good], np.full(good.sum(), share), coefficients[good]))
         interval = np.tile(interval[~good], 2)
@@ -143,3 +151,12 @@ def split(function: Callable[[Any], Any], t: Array) -> Pieces:
     interval, offset, shares, coefficients = map(np.concatenate, zip(*found, strict=True))
     order = np.lexsort((offset, interval))
     return Pieces(interval[order], shares[order], coefficients[order])
+
+
+def _worst_within(coefficients: Array, at: Array, u: Array) -> Array:
+    """Each piece's largest error at those of the points `at` that lie within it, pieces × r."""
+    within = ((at > _CHECKS[0]) & (at < _CHECKS[-1]))[:, :, None]
+    values = np.zeros(u.shape)
+    for power in range(ORDER, -1, -1):
+        values = values * at[:, :, None] * within + coefficients[:, None, power]
+    return np.abs((values - u) * within).max(1)

@@ -67,7 +67,7 @@ def sample_labels(value: Any) -> list[Any]:
     if is_series(value):
         return [value.index]
     if is_frame(value):
-        return [value.columns]
+        return [value.index if value.shape[1] == 1 else value.columns]
     return [row.index for row in value if is_series(row)] if _holds_series(value) else []
 
 
@@ -79,8 +79,6 @@ def warn_if_unpaired(**arguments: Any) -> None:
     """
     found = [(name, index) for name, value in arguments.items() for index in sample_labels(value)]
     t = arguments.get("t")
-    if is_frame(t) and t.shape[1] == 1:
-        found = [(name, t.index if name == "t" else index) for name, index in found]
     if hasattr(t, "get_indexer") and any(index.isin(t).all() for _, index in found):
         found.insert(0, ("t", t))
     for name, index in found[1:]:
@@ -202,11 +200,11 @@ def compare_names(
             )
 
 
-def errors_in_order(y_sd: Any, outputs: tuple[str, ...] | None) -> Any:
+def errors_in_order(y_sd: Any, outputs: tuple[str, ...] | None, what: str = "y_sd") -> Any:
     """Errors that are labelled as their outputs follow those. Most have labels of their own."""
     if outputs is None or len(outputs) < 2:
         return y_sd
-    picked = by_name(y_sd, outputs, "y_sd")
+    picked = by_name(y_sd, outputs, what)
     if picked is not None:
         return picked
     carried = signal_names(y_sd) or ()
@@ -215,8 +213,32 @@ def errors_in_order(y_sd: Any, outputs: tuple[str, ...] | None) -> Any:
         order = [max(names, key=len) for names in meant]
         if order != list(outputs) and sorted(order) == sorted(outputs):
             warn(
-                f"y_sd is labelled {list(carried)} and y {list(outputs)}, but their rows are "
+                f"{what} is labelled {list(carried)} and y {list(outputs)}, but their rows are "
                 "paired by position: put them in one order",
                 CdkfWarning,
             )
     return y_sd
+
+
+def holds_in_order(hold: Any, inputs: tuple[str, ...] | None) -> Any:
+    """A dict of holds as a list. An input that it leaves out is held."""
+    if is_series(hold) and hold.index.dtype.kind == "i":
+        return list(hold)
+    if not hasattr(hold, "items"):
+        return hold
+    if not inputs:
+        raise ValueError("hold names inputs, but they have no names: give u_names, or a list")
+    return spread_over(hold, inputs, "zoh", "hold")
+
+
+def entries_in_order(value: Any, names: Sequence[str] | None, what: str) -> Any:
+    """A vector or a covariance that is labelled with `names`, in that order."""
+    if not names or not hasattr(value, "iloc"):
+        return value
+    for axis, own in enumerate(value.axes):
+        where = _positions(names, list(own), what) if len(own) == len(names) else None
+        if where is not None:
+            value = value.take(where, axis=axis)
+        elif misplaced(list(map(str, own)), names):
+            raise ValueError(f"{what} has the labels {list(own)}, but {list(names)} are needed")
+    return value

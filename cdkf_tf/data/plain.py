@@ -51,7 +51,9 @@ def from_plain(plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Re
         )
         signals = signals_of(record)
         if "interval" in arrays:
-            signals = frozen_input(replace(signals, pieces=((0, _pieces(arrays, signals)),)))
+            pieces = _pieces(arrays, signals)
+            function = Piecewise(signals.t, signals.u, pieces)
+            signals = replace(signals, function=function, pieces=((0, pieces),))
         about = description_of(record)._replace(
             clock=None if plain["clock"] is None else Clock.from_plain(plain["clock"]),
             digest=None if plain["digest"] is None else str(plain["digest"]),
@@ -59,14 +61,6 @@ def from_plain(plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Re
     except (KeyError, TypeError, AttributeError, OverflowError, OSError) as error:
         raise ValueError(f"a record is damaged: {type(error).__name__}: {error}") from None
     return assemble(signals, about)
-
-
-def frozen_input(signals: Signals) -> Signals:
-    """Replace an input function by its pieces, so that no code of the user's is needed again."""
-    if not signals.pieces:
-        return replace(signals, function=None)
-    ((_, pieces),) = signals.pieces
-    return replace(signals, function=Piecewise(signals.t, signals.u, pieces))
 
 
 def _pieces(arrays: Mapping[str, np.ndarray], signals: Signals) -> Pieces:

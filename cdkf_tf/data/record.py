@@ -74,7 +74,7 @@ class Record:
         t_name: str = "t",
     ) -> None:
         y_sd = labels.errors_in_order(y_sd, _listed(y_names) or labels.signal_names(y))
-        hold = _holds_in_order(hold, _listed(u_names) or labels.signal_names(u))
+        hold = labels.holds_in_order(hold, _listed(u_names) or labels.signal_names(u))
         signals = Signals.convert(t, u, y, hold, y_sd)
         signals.require_observation()
         self._signals = replace(signals, known=_as_known(known))
@@ -260,16 +260,6 @@ def _names(given: Any, signals: Any, letter: str, count: int) -> tuple[str, ...]
             CdkfWarning,
         )
     return names
-
-
-def _holds_in_order(hold: Any, inputs: tuple[str, ...] | None) -> Any:
-    if labels.is_series(hold) and hold.index.dtype.kind == "i":
-        return list(hold)
-    if not hasattr(hold, "items"):
-        return hold
-    if not inputs:
-        raise ValueError("hold names inputs, but they have no names: give u_names, or a list")
-    return labels.spread_over(hold, inputs, "zoh", "hold")
 
 
 def as_record(record: Any) -> Record:

@@ -2,30 +2,32 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from cdkf_tf.data import labels
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.data.record import Record
+from cdkf_tf.data.record import Description, Record, assemble, signals_of, with_readings
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.inference.information import analyse
-from cdkf_tf.models.base import BaseModel
-from cdkf_tf.models.fitting import estimate_from
+from cdkf_tf.models.base import BaseModel, signal_names
+from cdkf_tf.models.fitting import quiet_fit
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.plotting import axes_for, literal
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.tables import Report, Reported, report
-from cdkf_tf.support import tasks
-from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number, require_memory
-from cdkf_tf.support.errors import FitWarning, IdentifiabilityWarning, warn
+from cdkf_tf.support import tasks, waiting
+from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_times, require_memory
+from cdkf_tf.support.errors import CdkfWarning, FitWarning, IdentifiabilityWarning, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Measure = Callable[[Record, Fit], Mapping[str, float]]
+
+_BYTES_PER_RUN = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,14 +43,15 @@ class Study(Reported):
         The true values.
     estimates, stderr : arrays, shape (runs, s)
     coverage : array, shape (s,)
-        The share of runs whose 95 % interval holds the true value. A run that gives a parameter no
-        standard error, as on a bound, counts as a miss.
+        The share of runs whose 95 % interval, from `Fit.conf_int()`, holds the true value.
     cramer_rao : array, shape (s,)
         The least standard deviation that an unbiased estimate can have.
     failures : dict
         Why each failed run failed, by its number.
     measures : dict
-        For each key that `measure` returned, an array over the runs.
+        For each key that `measure` returned, an array over the runs, with NaN where it gave none.
+    measure_failures : dict
+        Why `measure` failed, by the run's number. Such a run still counts for all else.
     """
 
     names: tuple[str, ...]
@@ -59,6 +62,7 @@ class Study(Reported):
     cramer_rao: Array
     failures: dict[int, str]
     measures: dict[str, Array]
+    measure_failures: dict[int, str] = field(default_factory=dict)
 
     @property
     def failed(self) -> int:
@@ -92,6 +96,8 @@ class Study(Reported):
 
     def plot(self, axes: Any = None) -> "Figure":
         """Draw the estimates beside the Cramér–Rao normal, on one axes for each parameter."""
+        from scipy import stats
+
         figure, axes = axes_for(axes, len(self.names))
         for ax, name, true, bound, estimates in zip(
             axes, self.names, self.th, self.cramer_rao, self._good.T, strict=True
@@ -112,6 +118,7 @@ class _Outcome(NamedTuple):
     stderr: Array
     covered: Array
     measures: dict[str, float]
+    measure_failure: str | None
 
 
 @dataclass(frozen=True)
@@ -119,33 +126,44 @@ class _Run:
     """One run from its seed, here or on a worker."""
 
     model: BaseModel
-    plan: Signals
+    plan: Record
+    """The experiment, with 0 for each reading to come. It holds an input function's pieces."""
     truth: Array
     start: Array
     measure: Measure | None
 
     def __call__(self, seed: np.random.SeedSequence) -> _Outcome | str:
-        plan, random = self.plan, np.random.default_rng(seed)
-        engine = self.model.engine
-        _, y = engine.simulate(Batch([plan]), self.truth, random)
-        record = Record(plan.t, plan.function or plan.u, y + plan.y, plan.hold)
-        free = engine.parameters.free
-        problem = Problem(
-            engine, record, dict(zip(engine.parameters.names, self.start, strict=True))
-        )
-        objective = problem.objective()
-        estimate = estimate_from(objective, objective.start)
-        if estimate.fault:
-            return estimate.fault
-        fit = Fit(self.model, problem, estimate, [-estimate.optimizer.fun])
+        engine, random = self.model.engine, np.random.default_rng(seed)
+        _, y = engine.simulate(Batch([signals_of(self.plan)]), self.truth, random)
+        record = with_readings(self.plan, y + self.plan.y)
+        start = dict(zip(engine.parameters.names, self.start, strict=True))
+        fit = quiet_fit(self.model, Problem(engine, record, start, fitting=True))
+        if not fit.success:
+            return fit.message
+        truth = self.truth[engine.parameters.free]
         low, high = np.transpose(list(fit.conf_int().values()))
-        stderr = np.sqrt(fit.cov.diagonal())
-        covered = np.isfinite(stderr) & (low <= self.truth[free]) & (self.truth[free] <= high)
-        measured = self.measure(record, fit) if self.measure else {}
+        own = fit.th, np.array(list(fit.stderr.values())), (low <= truth) & (truth <= high)
+        return _Outcome(*own, *self._measured(record, fit))
+
+    def _measured(self, record: Record, fit: Fit) -> tuple[dict[str, float], str | None]:
+        """What `measure` gives, and why it does not give more."""
+        try:
+            measured = {} if self.measure is None else self.measure(record, fit)
+        except Exception as error:
+            return {}, _describe(error)
         if not isinstance(measured, Mapping):
-            raise TypeError(f"measure must return a dict, not {type(measured).__name__}")
-        numbers = {key: as_number(value, f"measure's {key!r}") for key, value in measured.items()}
-        return _Outcome(fit.th, stderr, covered, numbers)
+            return {}, f"measure must return a dict, not {type(measured).__name__}"
+        numbers, failure = {}, None
+        for key, value in measured.items():
+            try:
+                numbers[key] = float(np.asarray(value).astype(float, casting="same_kind").item())
+            except (TypeError, ValueError):
+                failure = f"measure's {key!r} must be one real number, but is {value!r}"
+        return numbers, failure
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
 
 
 def monte_carlo(
@@ -158,7 +176,8 @@ def monte_carlo(
     *,
     th: Any = None,
     start: Any = None,
-    hold: str = "zoh",
+    hold: Any = "zoh",
+    y_sd: Any = None,
     missing: Any = None,
     measure: Measure | None = None,
     progress: bool | None = None,
@@ -167,8 +186,9 @@ def monte_carlo(
 
     Parameters
     ----------
-    model : Model
-    t, u, hold
+    model : Model or NonlinearModel
+        Each run is one record, so a per-record parameter is here like any other.
+    t, u, hold, y_sd
         The experiment, as for `Model.sim`.
     runs : int
     seed : int, optional
@@ -179,7 +199,8 @@ def monte_carlo(
     missing : boolean array, shape (m, N) or (N,), optional
         True where nothing is measured.
     measure : callable, optional
-        `measure(record, fit)` returns a dict of further numbers to collect from each run.
+        `measure(record, fit)` returns a dict of further numbers to collect from each run. It
+        changes no other result, even if it raises.
     progress : bool, optional
         By default a bar appears after two seconds, in a terminal or a notebook.
     """
@@ -188,7 +209,7 @@ def monte_carlo(
     engine, runs = model.engine, as_count(runs, "runs")
     parameters = engine.parameters
     tasks.require_executor(executor)
-    require_memory(2000 * runs, f"a study of {runs} runs")
+    require_memory(_BYTES_PER_RUN * runs, f"a study of {runs} runs")
     if measure is not None and not callable(measure):
         raise TypeError(
             f"measure must be a function of (record, fit), not {type(measure).__name__}"
@@ -203,53 +224,67 @@ def monte_carlo(
                 f"[{parameters.lower[i]:g}, {parameters.upper[i]:g}]"
             )
     engine.require_valid(first)
-    plan = _plan(t, u, engine.m, hold, missing)
-    found = engine.expected_information(Batch([plan]), truth)
-    analysis = analyse(found.matrix, found.gross, parameters.free_names, truth[parameters.free])
-    if not analysis.ok:
-        warn(analysis.verdict(), IdentifiabilityWarning)
-
+    plan = _plan(model, t, u, hold, y_sd, missing)
     seeds = np.random.SeedSequence(as_generator(seed).integers(2**63, size=2).tolist()).spawn(runs)
-    bar = tasks.progress_bar(progress, "study", runs, "run")
-    results = tasks.run_all(_Run(model, plan, truth, first, measure), seeds, executor, bar)
+    with waiting.announcing(progress):
+        found = engine.expected_information(Batch([signals_of(plan)]), truth)
+        free = truth[parameters.free]
+        analysis = analyse(found.matrix, found.gross, parameters.free_names, free)
+        if not analysis.ok:
+            warn(analysis.verdict(), IdentifiabilityWarning)
+        bar = tasks.progress_bar(progress, "study", runs, "run")
+        results = tasks.run_all(_Run(model, plan, truth, first, measure), seeds, executor, bar)
+    study = _collect(results, parameters.free_names, free, np.array(list(analysis.stderr.values())))
+    if study.failures:
+        example = next(iter(study.failures.values()))
+        warn(f"{study.failed} of {runs} runs failed, the first with: {example}", FitWarning)
+    if study.measure_failures:
+        count, example = len(study.measure_failures), next(iter(study.measure_failures.values()))
+        warn(f"measure failed in {count} of {runs} runs, the first with: {example}", CdkfWarning)
+    return study
 
-    good = {run: result for run, result in enumerate(results) if isinstance(result, _Outcome)}
-    failures = {
-        run: result if isinstance(result, str) else f"{type(result).__name__}: {result}"
-        for run, result in enumerate(results)
-        if run not in good
-    }
-    if failures:
-        example = next(iter(failures.values()))
-        warn(f"{len(failures)} of {runs} runs failed, the first with: {example}", FitWarning)
-    estimates, stderr, covered = np.full((3, runs, parameters.free.size), np.nan)
+
+def _collect(results: list[Any], names: tuple[str, ...], truth: Array, bound: Array) -> Study:
+    estimates, stderr, covered = np.full((3, len(results), len(names)), np.nan)
     measures: dict[str, Array] = {}
-    for run, outcome in good.items():
-        estimates[run], stderr[run], covered[run] = outcome[:3]
-        for key, value in outcome.measures.items():
-            measures.setdefault(key, np.full(runs, np.nan))[run] = value
+    failures, measure_failures = {}, {}
+    for run, result in enumerate(results):
+        if not isinstance(result, _Outcome):
+            failures[run] = result if isinstance(result, str) else _describe(result)
+            continue
+        estimates[run], stderr[run], covered[run] = result.estimate, result.stderr, result.covered
+        for key, value in result.measures.items():
+            if key not in measures:
+                measures[key] = np.full(len(results), np.nan)
+            measures[key][run] = value
+        if result.measure_failure is not None:
+            measure_failures[run] = result.measure_failure
+    coverage = np.nanmean(covered, 0) if len(failures) < len(results) else covered[0]
     return Study(
-        parameters.free_names,
-        truth[parameters.free],
-        estimates,
-        stderr,
-        np.nanmean(covered, 0) if good else covered[0],
-        np.array(list(analysis.stderr.values())),
-        failures,
-        measures,
+        names, truth, estimates, stderr, coverage, bound, failures, measures, measure_failures
     )
 
 
-def _plan(t: Any, u: Any, outputs: int, hold: str, missing: Any) -> Signals:
-    plan = Signals.planned(t, u, outputs, hold, 0.0)
-    if missing is None:
-        return plan
-    missing = np.asarray(missing)
-    if missing.dtype != bool or missing.shape not in (plan.y.shape, plan.t.shape):
-        raise ValueError(
-            f"missing holds {missing.dtype} with shape {missing.shape}, but must hold booleans "
-            f"with shape {plan.y.shape} or {plan.t.shape}"
-        )
-    plan = Signals.planned(t, u, outputs, hold, np.where(missing, np.nan, 0))
-    plan.require_observation()
-    return plan
+def _plan(model: BaseModel, t: Any, u: Any, hold: Any, y_sd: Any, missing: Any) -> Record:
+    y_names, u_names = signal_names(model)
+    u, y_sd = labels.in_order(u, u_names), labels.errors_in_order(y_sd, y_names)
+    u_names = u_names or labels.signal_names(u)
+    shape = (model.engine.m, as_times(t).size)
+    y = np.zeros(shape)
+    if missing is not None:
+        labels.warn_if_unpaired(t=t, missing=missing)
+        gaps = np.asarray(labels.errors_in_order(missing, y_names, "missing"))
+        if gaps.dtype != bool or gaps.shape not in (shape, shape[1:]):
+            raise ValueError(
+                f"missing holds {gaps.dtype} with shape {gaps.shape}, but must hold booleans "
+                f"with shape {shape} or {shape[1:]}"
+            )
+        y = np.where(gaps, np.nan, y)
+    signals = Signals.planned(t, u, len(y), labels.holds_in_order(hold, u_names), y, y_sd)
+    signals.require_observation()
+    description = Description(
+        hold if isinstance(hold, str) else signals.hold,
+        y_names or labels.default_names("y", len(y)),
+        u_names or labels.default_names("u", len(signals.u)),
+    )
+    return assemble(signals, description)

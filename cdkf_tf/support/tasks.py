@@ -1,46 +1,84 @@
 """Run independent tasks, here or on an executor, behind a progress bar."""
 
 import functools
-import sys
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-from tqdm import tqdm
+import tensorflow as tf
 
 from cdkf_tf.support.compilation import Cache
+from cdkf_tf.support.waiting import is_watched
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _JOBS = Cache(4)
 _LARGEST_GROUP = 10
+_FEWEST_GROUPS = 100
+_BAR_DELAY_SECONDS = 2
+
+_forked_while_running = False
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> tqdm:
+class ForkError(ValueError):
+    """An executor's workers are forks, in which TensorFlow would wait for its threads for ever."""
+
+    def __str__(self) -> str:
+        return (
+            "the executor forks its workers, which TensorFlow does not survive: have it spawn "
+            'them, as in ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))'
+        )
+
+
+def _note_fork() -> None:
+    """In a new fork, find out whether TensorFlow had started: it then refuses new settings."""
+    global _forked_while_running
+    threads = tf.config.threading.get_inter_op_parallelism_threads()
+    try:
+        tf.config.threading.set_inter_op_parallelism_threads(threads + 1)
+        tf.config.threading.set_inter_op_parallelism_threads(threads)
+    except RuntimeError:
+        _forked_while_running = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> "tqdm":
     """A bar if `progress`. None shows one after two seconds, in a terminal or a notebook."""
+    from tqdm import tqdm
+
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}, but must be True, False or None")
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(
         desc=description,
         total=total,
         unit=unit,
-        disable=not (watched if progress is None else progress),
-        delay=2 if progress is None else 0,
+        disable=not (is_watched() if progress is None else progress),
+        delay=_BAR_DELAY_SECONDS if progress is None else 0,
         leave=bool(progress),
     )
 
 
 def require_executor(executor: Any) -> None:
-    """Refuse anything but None or a `concurrent.futures.Executor`."""
+    """Refuse anything but None or a `concurrent.futures.Executor` that is not about to fork."""
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
             "For Dask, which the extra cdkf_tf[dask] installs, pass client.get_executor()"
         )
+    # The standard pool has no public way to ask. Any other that forks is found by `_run_group`.
+    context = getattr(executor, "_mp_context", None)
+    started = getattr(executor, "_processes", None)
+    if context is not None and context.get_start_method() == "fork" and not started:
+        raise ForkError
 
 
 def run_all(
-    job: Callable[[Any], Any], items: Sequence[Any], executor: Executor | None, bar: tqdm
+    job: Callable[[Any], Any], items: Sequence[Any], executor: Executor | None, bar: "tqdm"
 ) -> list[Any]:
     """Return `job(item)` for each item, or the exception that ended it."""
     results: list[Any] = [None] * len(items)
@@ -50,10 +88,12 @@ def run_all(
                 results[i] = _attempt(functools.partial(job, item))
                 bar.update()
             return results
+        import cloudpickle
+
         payload = cloudpickle.dumps(job)
         cloudpickle.loads(payload)  # A job that cannot be rebuilt fails here, once.
         # A scheduler spends about as long on a task as a small fit takes, so many go in groups.
-        size = min(1 + len(items) // 100, _LARGEST_GROUP)
+        size = min(1 + len(items) // _FEWEST_GROUPS, _LARGEST_GROUP)
         groups = [range(i, min(i + size, len(items))) for i in range(0, len(items), size)]
         futures = {
             executor.submit(_run_group, payload, [items[i] for i in group]): group
@@ -62,6 +102,8 @@ def run_all(
         try:
             for future in as_completed(futures):
                 outcome = _attempt(future.result)
+                if isinstance(outcome, ForkError):
+                    raise outcome
                 for position, i in enumerate(futures[future]):
                     results[i] = outcome[position] if isinstance(outcome, list) else outcome
                 bar.update(len(futures[future]))
@@ -79,6 +121,10 @@ def _attempt(function: Callable[[], Any]) -> Any:
 
 
 def _run_group(payload: bytes, items: list[Any]) -> list[Any]:
-    """Run on a worker, which keeps the job and so traces its model only once."""
+    """Run on a worker, which keeps the job and so rebuilds its model only once."""
+    if _forked_while_running:
+        raise ForkError
+    import cloudpickle
+
     job = _JOBS.get(payload, lambda: cloudpickle.loads(payload))
     return [_attempt(functools.partial(job, item)) for item in items]

@@ -1,5 +1,6 @@
 """Merkusheva and Malykhina: learn a falling body seen by radar, then filter with the network."""
 
+import math
 import warnings
 from typing import Any
 
@@ -157,6 +158,37 @@ def _report_contracting() -> None:
     save(figure, "rbf_contracting")
 
 
+def noisy_states(seed: int, bend: float, noise: float, samples: int) -> np.ndarray:
+    """x ← 0.7 x + bend sin x + w, with w of sd 0.6, measured with noise of this sd."""
+    random, x = np.random.default_rng(seed), [0.0]
+    for disturbance in random.normal(0, 0.6, samples - 1).tolist():
+        x.append(0.7 * x[-1] + bend * math.sin(x[-1]) + disturbance)
+    return x + random.normal(0, noise, samples)
+
+
+def learned_terms(x: np.ndarray, estimator: str) -> np.ndarray:
+    """The weights of x and of sin x in the learned f, by least squares at the training points."""
+    net = rbf.learn([(x, None, None)], nodes=6, seed=0, estimator=estimator, H=1)
+    terms = np.column_stack([x, np.sin(x), np.ones(x.size)])
+    return np.linalg.lstsq(terms, net.f(x)[0])[0][:2]
+
+
+def report_instruments(runs: int = 12, samples: int = 100_000) -> None:
+    """What is left of the bias from noise in the states."""
+    rows = []
+    for bend, noise in ((0, 0.6), (0.4, 0), (0.4, 0.6)):
+        data = [noisy_states(seed, bend, noise, samples) for seed in range(runs)]
+        cells: list[str] = []
+        for estimator in ("ls", "iv"):
+            found = np.array([learned_terms(x, estimator) for x in data])
+            errors = found.std(axis=0, ddof=1) / np.sqrt(runs)
+            cells += map("{:.3f} ± {:.3f}".format, found.mean(axis=0), errors)
+        rows.append([bend, noise, *cells, f"{bend * np.exp(noise**2 / 2):.3f}"])
+    header = ["c", "σ", "ls: x", "sin x", "iv: x", "sin x", "c exp(σ² / 2)"]
+    title = f"x ← 0.7 x + c sin x + w, learned from noisy states: means of {runs} runs"
+    report("rbf_instruments", title, header, rows)
+
+
 def main() -> None:
     print(CHOICES)
     with warnings.catch_warnings(record=True) as caught:
@@ -164,6 +196,7 @@ def main() -> None:
         _report_falling_body()
         _report_one_network()
         _report_contracting()
+        report_instruments()
     names = [warning.category.__name__ for warning in caught]
     print("Warnings:", ", ".join(f"{names.count(name)} {name}" for name in sorted(set(names))))
 

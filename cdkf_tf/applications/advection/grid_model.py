@@ -12,6 +12,7 @@ from cdkf_tf.applications.advection.scheme import Coefficients
 from cdkf_tf.data.record import Record
 from cdkf_tf.models.linear import Model
 from cdkf_tf.parameters.param import Param
+from cdkf_tf.results.fit import Fit
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import CdkfWarning, warn
 
@@ -27,6 +28,9 @@ _LEAST_NOISE = 1e-12
 # A gap in an end node draws a warning past both this many samples and this share of the record.
 _LONG_GAP = 5
 _LONG_GAP_SHARE = 0.05
+
+# In standard errors. A bias of this size leaves a 95 % interval right 83 % of the time.
+_LARGEST_STEP_BIAS = 1.0
 
 
 class GridWarning(CdkfWarning):
@@ -64,10 +68,38 @@ def maximum_likelihood(y: Array, node: int, order: int) -> Coefficients:
     inner[:, 0] = np.nan  # The prior already holds these readings.
     record = Record(np.arange(part.shape[1]), filled[[0, -1]], inner, hold="foh")
     fit = model.fit(record, progress=False, check=False)
+    _check_steps(model, record, fit)
 
     estimate = np.full(y.shape, np.nan)
     estimate[rows, times][1:-1] = offset + scale * model.filter(record, fit.th).mean
     return Coefficients(fit.th[:2], fit.cov[:2, :2], fit.th[2] * scale**2, estimate[node])
+
+
+def _step_bias(model: Model, record: Record, fit: Fit) -> Array:
+    """How far straight lines between the end nodes' readings move b1 and b2, in standard errors.
+
+    A curve lies below its chord by a twelfth of its second difference, on average. One Newton step
+    shows where the estimates would go with the ends lowered by that much.
+    """
+    ends = np.asarray(record.u)
+    bends = np.pad(np.diff(ends, 2), ((0, 0), (1, 1)), mode="edge")
+    curved = Record(record.t, ends - bends / 12, record.y, hold="foh")
+    pull = model.loglik_and_grad(curved, fit.th)[1] - model.loglik_and_grad(record, fit.th)[1]
+    cov = fit.cov[:2, :2]
+    with np.errstate(invalid="ignore"):
+        return -(cov @ pull[:2]) / np.sqrt(cov.diagonal())
+
+
+def _check_steps(model: Model, record: Record, fit: Fit) -> None:
+    bias = np.abs(_step_bias(model, record, fit))
+    if (bias > _LARGEST_STEP_BIAS).any():
+        worst = int(np.nanargmax(bias))
+        warn(
+            f"the time steps are too coarse: the end nodes curve so much within one that "
+            f"{('v', 'D')[worst]} is off by roughly {bias[worst]:.2g} standard errors, or more. "
+            "Sample faster, or leave out the times at which the field changes fastest",
+            GridWarning,
+        )
 
 
 def _model(y: Array, filled: Array, order: int) -> Model:

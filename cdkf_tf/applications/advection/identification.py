@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cdkf_tf.applications.advection import grid_model, scheme
 from cdkf_tf.applications.advection.grid_model import GridWarning
+from cdkf_tf.data import labels
 from cdkf_tf.results.plotting import axes_for
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, as_real, frozen
 from cdkf_tf.support.errors import warn
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 # How many nodes each method needs on either side of its own.
 _REACH = {"ols": 1, "ekf": 2, "combined": 2, "mle": 1}
+# Labels may have been rounded for a file. A missing row or column is off by far more than this.
+_LABEL_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,8 @@ def identify(
     Warns
     -----
     GridWarning
-        If the estimates lie where the method's scheme does not hold, or an end node has a long gap.
+        If the estimates lie where the method's scheme does not hold, an end node has a long gap,
+        the time steps are too coarse for "mle", or a frame's labels are not those of the grid.
     FitWarning
         If "mle" does not reach an optimum.
     """
@@ -129,6 +133,8 @@ def identify(
         raise ValueError(
             f"with dt = {dt:g} and dl = {dl:g}, results may leave float64: rescale them"
         )
+    if labels.is_frame(y):
+        _check_labels(y, dt, dl)
     y = _as_field(y, method)
     at = _as_node(node, len(y), method)
     order = _as_order(order, method)
@@ -171,6 +177,25 @@ def _as_field(value: Any, method: str) -> Array:
     if np.isnan(y).all():
         raise ValueError("y is all NaN, so there is nothing to fit")
     return y
+
+
+def _check_labels(frame: Any, dt: float, dl: float) -> None:
+    """Warn if a frame's labels are uneven, or are positions or times with another spacing."""
+    axes = (("rows", frame.index, "dl", dl), ("columns", frame.columns, "dt", dt))
+    for what, index, name, spacing in axes:
+        if index.dtype.kind not in "iufmM" or len(index) < 2:
+            continue
+        at = np.asarray((index - index[0]).to_numpy(), float)
+        step = at[-1] / (at.size - 1)
+        if not np.abs(at - step * np.arange(at.size)).max() <= _LABEL_TOLERANCE * abs(step):
+            fault = "are not evenly spaced: sort them, and add any that are missing as NaN"
+        elif step < 0:
+            fault = "decrease: sort them"
+        elif index.dtype.kind == "f" and abs(step - spacing) * at.size > spacing:
+            fault = f"are {step:g} apart, but {name} is {spacing:g}: check that y is nodes × time"
+        else:
+            continue
+        warn(f"the labels of y's {what} {fault}, or pass y.to_numpy() to ignore them", GridWarning)
 
 
 def _as_node(node: Any, nodes: int, method: str) -> int:

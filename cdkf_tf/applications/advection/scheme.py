@@ -55,7 +55,8 @@ def extended(y: Array, *, from_zero: bool) -> Coefficients:
     inner[:, 0] = np.nan  # The prior already holds these readings.
     stacks = _filter(prior, noise, (columns(next_ends), *readings(inner)), np.int32(count))
     mean, cov = signals(stacks[0], count), matrices(stacks[1], count)
-    if (k := first_overflow(mean.T, cov)) is not None:
+    k = first_overflow(mean.T, cov)
+    if k is not None:
         raise ValueError(
             f"the filter breaks down at sample {k}: y is free of noise, or far from any "
             "advection and diffusion on this grid. Try method='ols' or 'mle'"

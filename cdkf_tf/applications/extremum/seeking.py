@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cdkf_tf.applications.extremum import parabola
+from cdkf_tf.data import labels
 from cdkf_tf.data.discrete import as_flat
 from cdkf_tf.results.signal_plots import plot_signals
 from cdkf_tf.support.arrays import Array, as_covariance, as_number, frozen
@@ -114,6 +115,7 @@ def estimate_gradient(
         If the default P0 shapes the estimates: u moves too little, or the first noise variance is
         far below the others.
     """
+    labels.warn_if_unpaired(u=u, z=z, noise_var=noise_var)
     u = as_flat(u, "u")
     result = _filter_record(u, _as_readings(z, len(u)), noise_var, x0, P0, process_var)
     return _estimate(result.mean, result.cov)
@@ -141,7 +143,7 @@ class GradientTracker:
         self._noise_var = as_number(noise_var, "noise_var", positive=True)
         self._Q = _as_process_noise(process_var)
         self._x = _as_start(x0)
-        self._P = None if P0 is None else as_covariance(P0, "P0", 3)
+        self._P = None if P0 is None else _as_prior(P0)
         self._u: float | None = None
 
     def update(self, u: float, z: float, noise_var: float | None = None) -> GradientSample:
@@ -253,6 +255,7 @@ def plan_gains(
     -------
     GainSchedule
     """
+    labels.warn_if_unpaired(u=u, noise_var=noise_var)
     u = as_flat(u, "u")
     result = _filter_record(u, np.zeros_like(u), noise_var, None, P0, process_var)
     return GainSchedule(frozen(u), frozen(result.gain), frozen(result.cov))
@@ -262,7 +265,7 @@ def _filter_record(
     u: Array, z: Array, noise_var: Any, x0: Any, P0: Any, process_var: Any
 ) -> parabola.Pass:
     R = _as_noise(noise_var, len(u))
-    P = _default_prior(R[0]) if P0 is None else as_covariance(P0, "P0", 3)
+    P = _default_prior(R[0]) if P0 is None else _as_prior(P0)
     Q = np.tile(_as_process_noise(process_var), (len(u), 1, 1))
     Q[0] = 0
     result = parabola.run(_as_start(x0), P, _moves(u), Q, z, R)
@@ -332,14 +335,18 @@ def _as_noise(noise_var: Any, samples: int) -> Array:
 
 
 def _as_start(x0: Any) -> Array:
-    x = np.zeros(3) if x0 is None else as_flat(x0, "x0")
+    x = np.zeros(3) if x0 is None else as_flat(labels.entries_in_order(x0, _NAMES, "x0"), "x0")
     if len(x) != 3:
         raise ValueError(f"x0 has {len(x)} values, but needs 3: value, gradient and curvature")
     return x
 
 
+def _as_prior(P0: Any) -> Array:
+    return as_covariance(labels.entries_in_order(P0, _NAMES, "P0"), "P0", 3)
+
+
 def _as_process_noise(process_var: Any) -> Array:
-    variances = as_flat(process_var, "process_var")
+    variances = as_flat(labels.entries_in_order(process_var, _NAMES, "process_var"), "process_var")
     if len(variances) not in (1, 3):
         raise ValueError(
             f"process_var has {len(variances)} values, but needs 1, for the curvature, or 3, for "

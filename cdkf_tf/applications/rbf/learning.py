@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cdkf_tf.applications.rbf import least_squares, radial
-from cdkf_tf.applications.rbf.network import (
-    Network,
-)
+from cdkf_tf.applications.rbf.network import Network, SignalNames
+from cdkf_tf.data import labels
 from cdkf_tf.data.discrete import as_flag, as_rows
 from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_generator, as_number, frozen
 from cdkf_tf.support.errors import IdentifiabilityWarning, warn
@@ -63,8 +62,8 @@ def learn(
         In standard deviations of each state and input. The default is 1, or the median distance
         between neighbouring centres if that is more.
     estimator : {"ls", "iv", "recursive"}
-        Least squares; instrumental variables, which are free of the bias from noise in the
-        measured states but vary more; or the recursive form of the latter.
+        Least squares; instrumental variables, which vary more but, as far as f is linear, are free
+        of the bias from noise in the measured states; or the recursive form of the latter.
     linear_part : {"mean", "fitted"}
         What F, b and H are: the mean slopes of f and h over the training points, or, as in the
         paper, the weights of the linear regressors. f′ and h′ are the rest, so f and h are the
@@ -93,7 +92,7 @@ def learn(
     width = None if width is None else _as_width(width)
     intercept = as_flag(intercept, "intercept")
     random = as_generator(seed)
-    runs, sensor = _as_experiments(experiments, H)
+    runs, sensor, names = _as_experiments(experiments, H)
     n = len(runs[0].states)
     visited = [np.vstack([run.states, run.u]) for run in runs]
     origins = [points[:, :-1] for points in visited]
@@ -135,6 +134,7 @@ def learn(
         _region=radial.Region(np.hstack(visited)),
         _extent=np.ptp(np.hstack(visited)[:n], axis=1),
         _residuals=f.residuals,
+        _labels=names,
     )
 
 
@@ -147,13 +147,16 @@ def _as_width(value: Any) -> float:
     return width
 
 
-def _as_experiments(experiments: Any, H: Any) -> tuple[list[_Experiment], Array | None]:
+def _as_experiments(experiments: Any, H: Any) -> tuple[list[_Experiment], Array | None, SignalNames]:
     if not isinstance(experiments, Iterable) or isinstance(experiments, str | dict):
         raise TypeError(
             f"experiments is a {type(experiments).__name__}, but must be a list of (states, u, y)"
         )
     sensor = None if H is None else as_rows(H, "H")
-    runs = [_as_experiment(each, f"experiments[{i}]", sensor) for i, each in enumerate(experiments)]
+    runs, names = [], SignalNames()
+    for i, experiment in enumerate(experiments):
+        ordered, names = _in_order(experiment, f"experiments[{i}]", names)
+        runs.append(_as_experiment(ordered, f"experiments[{i}]", sensor))
     if not runs:
         raise ValueError("experiments is empty, but needs at least one (states, u, y)")
     sizes = [tuple(len(part) for part in run) for run in runs]
@@ -163,15 +166,27 @@ def _as_experiments(experiments: Any, H: Any) -> tuple[list[_Experiment], Array 
                 f"experiments[{i}] has {size} states, inputs and outputs, but experiments[0] has "
                 f"{sizes[0]}: all must be of one system"
             )
-    return runs, sensor
+    return runs, sensor, names
 
 
-def _as_experiment(experiment: Any, name: str, sensor: Array | None) -> _Experiment:
+def _in_order(experiment: Any, name: str, names: SignalNames) -> tuple[list[Any], SignalNames]:
+    """Match an experiment's labelled signals to those before it, and note any new labels."""
     if not isinstance(experiment, tuple | list) or len(experiment) != 3:
         raise TypeError(
             f"{name} must be a tuple (states, u, y), with None for no input. A single experiment "
             "goes in a list too: [(states, u, y)]"
         )
+    labels.warn_if_unpaired(**dict(zip(("states", "u", "y"), experiment, strict=True)))
+    ordered, found = [], []
+    for signals, known, letter in zip(experiment, names, SignalNames._fields, strict=True):
+        # A lone signal cannot be out of order, and is often named after its run.
+        lone = labels.is_series(signals)
+        ordered.append(signals if lone else labels.in_order(signals, known, letter))
+        found.append(known or labels.signal_names(signals))
+    return ordered, SignalNames(*found)
+
+
+def _as_experiment(experiment: list[Any], name: str, sensor: Array | None) -> _Experiment:
     states, u, y = experiment
     states = as_rows(states, f"{name}: states")
     n, samples = states.shape
@@ -189,7 +204,8 @@ def _as_experiment(experiment: Any, name: str, sensor: Array | None) -> _Experim
         y = as_rows(y, "y", None if sensor is None else len(sensor), samples)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name}, with {n} states at {samples} samples: {error}") from None
-    if (largest := np.abs(np.vstack([states, u, y])).max()) > _LARGEST_VALUE:
+    largest = np.abs(np.vstack([states, u, y])).max()
+    if largest > _LARGEST_VALUE:
         raise ValueError(f"{name} holds {largest:g}, whose square overflows: rescale it")
     return _Experiment(states, u, y)
 

@@ -1,13 +1,14 @@
 """A learned network, and the results of using it. `rbf` exports them."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cdkf_tf.applications.rbf import kernels
 from cdkf_tf.applications.rbf.radial import RadialMap, Region, values
+from cdkf_tf.data import labels
 from cdkf_tf.data.discrete import (
     as_flag,
     as_flat,
@@ -32,6 +33,14 @@ class ExtrapolationWarning(CdkfWarning):
 
 class BoundWarning(CdkfWarning):
     """The bound on a filter's error has grown too large to mean anything."""
+
+
+class SignalNames(NamedTuple):
+    """The labels that the experiments' signals carried, where they were pandas objects."""
+
+    x: tuple[str, ...] | None = None
+    u: tuple[str, ...] | None = None
+    y: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +142,7 @@ class Network:
     _region: Region = field(repr=False)
     _extent: Array = field(repr=False)
     _residuals: Array = field(repr=False)
+    _labels: SignalNames = field(default=SignalNames(), repr=False)
 
     def __repr__(self) -> str:
         (n, r), m = self.b.shape, len(self.H)
@@ -146,12 +156,13 @@ class Network:
 
     def f(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The next state, n×N, for each column of x (n×N) and u (r×N), wherever they lie."""
-        x = as_rows(x, "x", len(self.F))
+        labels.warn_if_unpaired(x=x, u=u)
+        x = self._as_states(x)
         return values(self._f, np.vstack([x, self._as_input(u, x.shape[1])]), self.basis)
 
     def h(self, x: ArrayLike) -> Array:
         """The output, m×N, for each column of x (n×N), wherever it lies."""
-        return values(self._h, as_rows(x, "x", len(self.F)), self.basis)
+        return values(self._h, self._as_states(x), self.basis)
 
     def predict(
         self, x0: ArrayLike, u: ArrayLike | None = None, *, samples: int | None = None
@@ -235,7 +246,11 @@ class Network:
         m, n = self.H.shape
         as_choice(method, "method", ("bound", "ekf"))
         as_printed = as_flag(as_printed, "as_printed")
-        y = as_rows(y, "y", m, nan_ok=True)
+        labels.warn_if_unpaired(y=y, u=u)
+        y = as_rows(labels.in_order(y, self._labels.y, "y"), "y", m, nan_ok=True)
+        P0 = labels.entries_in_order(P0, self._labels.x, "P0")
+        w_cov = labels.entries_in_order(w_cov, self._labels.x, "w_cov")
+        v_cov = labels.entries_in_order(v_cov, self._labels.y, "v_cov")
         count = y.shape[1]
         require_memory(64 * count * n * n, f"the covariances of {count} samples")
         u = self._as_input(u, count)
@@ -295,8 +310,11 @@ class Network:
             )
         return frozen(outside)
 
+    def _as_states(self, x: Any) -> Array:
+        return as_rows(labels.in_order(x, self._labels.x, "x"), "x", len(self.F))
+
     def _as_start(self, x0: Any) -> Array:
-        x = as_flat(x0, "x0")
+        x = as_flat(labels.entries_in_order(x0, self._labels.x, "x0"), "x0")
         if len(x) != len(self.F):
             raise ValueError(f"x0 has {len(x)} values, but the network has {len(self.F)} states")
         return x[:, None]
@@ -307,6 +325,7 @@ class Network:
             raise ValueError(f"u is None, but the network was trained with {r} input(s)")
         if not r and u is not None:
             raise ValueError("u is given, but the network was trained without input")
+        u = labels.in_order(u, self._labels.u)
         return as_rows(u, "u", r, samples) if r else np.empty((0, samples or 0))
 
 
@@ -320,7 +339,8 @@ def _as_definite(value: Any, name: str, size: int) -> Array:
 
 
 def _require_finite(what: str, *stacks: Array) -> None:
-    if (k := first_overflow(*stacks)) is not None:
+    k = first_overflow(*stacks)
+    if k is not None:
         raise ValueError(
             f"{what} overflows at sample {k}: the network is unstable there, or the numbers given "
             "are far from those that it was trained on"

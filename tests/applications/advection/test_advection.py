@@ -1,6 +1,9 @@
 """The paper's estimators against NumPy and its table, and maximum likelihood against the truth."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,10 +100,35 @@ def thinned(seed, missing=0.0):
 
 
 def test_mle_standard_errors_match_the_scatter():
-    fits = [advection.identify(thinned(seed), 6 * DT, 2 * DL, "mle") for seed in range(6)]
-    scores = [([fit.v, fit.D] - TRUTH) / list(fit.stderr.values()) for fit in fits]
-    # For 12 standard normal scores, these limits fail about 1 time in 1000.
-    assert 0.4 < np.sqrt(np.mean(np.square(scores))) < 1.7
+    fits = [advection.identify(thinned(seed)[:, :100], 6 * DT, 2 * DL, "mle") for seed in range(30)]
+    scatter = np.std([[fit.v, fit.D] for fit in fits], axis=0, ddof=1)
+    ratios = scatter / np.mean([list(fit.stderr.values()) for fit in fits], axis=0)
+    # The scatter of 30 runs is known to 13 %. The limits are less than a factor of 2 apart, so no
+    # standard error can pass both as it is and doubled or halved.
+    assert np.all((ratios > 0.68) & (ratios < 1.34))
+
+
+@pytest.mark.parametrize(("dt", "samples"), [(0.08, 11), (0.02, 41)])
+def test_mle_warns_of_coarse_steps_and_says_how_far_off_it_is(dt, samples):
+    position, t = 1 + 0.2 * np.arange(11)[:, None], dt * np.arange(samples)
+    modes = sum(np.exp(-3 * j * j * t) * np.sin(j * position) for j in (1, 2, 3))
+    y = np.exp((position - t) / 3) * modes + np.random.default_rng(0).normal(0, 0.002, modes.shape)
+    with pytest.warns(advection.GridWarning, match="steps are too coarse.* v is off") as caught:
+        found = advection.identify(y, dt, 0.2, "mle")
+    said = float(re.search(r"roughly (\S+)", str(caught[0].message))[1])
+    assert 0.5 < said / (abs(found.v - 2) / found.stderr["v"]) < 2
+
+
+def test_a_frames_labels_must_be_those_of_the_grid():
+    frame = pd.DataFrame(Y, np.linspace(1, 3, 21), DT * np.arange(1001))
+    assert advection.identify(frame, DT, DL, "ols").v == advection.identify(Y, DT, DL, "ols").v
+    for other, dl, message in [
+        (frame.drop(frame.index[3]), DL, "rows are not evenly spaced"),
+        (frame[::-1], DL, "rows decrease"),
+        (frame, 2 * DL, "0.1 apart, but dl is 0.2"),
+    ]:
+        with pytest.warns(advection.GridWarning, match=message):
+            advection.identify(other, DT, dl, "ols")
 
 
 def test_mle_with_missing_readings_in_other_units():
