@@ -1,6 +1,7 @@
 """Turn the rows of a data frame into the arrays of one record, or of one for each group."""
 
 import numbers
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from cdkf_tf.data import clock, frames, labels
 from cdkf_tf.data.clock import Clock
 from cdkf_tf.support.arrays import Array, as_number, restarts
 from cdkf_tf.support.errors import CdkfWarning, warn
+
+_SUMMARY_ROWS = ("total", "totals", "grandtotal", "sum", "mean", "average")
 
 
 class Request(NamedTuple):
@@ -170,6 +173,13 @@ class FrameReader:
                 "interleaved: name the time column with t=",
                 CdkfWarning,
             )
+        for key, rows in found.items():
+            if len(rows) == 1 and labels.folded(key[0]) in _SUMMARY_ROWS:
+                warn(
+                    f"row {self._rows[rows[0]]} becomes a record of its own, named {key[0]!r}: "
+                    "drop it if it only sums up the others",
+                    CdkfWarning,
+                )
         return [(", ".join(key), np.array(rows)) for key, rows in found.items()]
 
     def part(self, rows: np.ndarray | None = None) -> Part:
@@ -270,4 +280,4 @@ def _group_name(key: Any) -> str:
     """An empty row turns a column of whole numbers into floats, which must not rename a group."""
     if isinstance(key, float) and key.is_integer():
         return str(int(key))
-    return str(key).strip()
+    return unicodedata.normalize("NFC", str(key).strip())

@@ -1,6 +1,7 @@
 """Find columns in a pandas data frame, and read their cells."""
 
 import difflib
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from cdkf_tf.data import clock, labels
 from cdkf_tf.support.arrays import Array, as_real, require_room
+
+_DATE_OR_TIME = re.compile(r"\d[-/.]\d+[-/.]\d|\d:\d\d|[A-Za-z]{3}.*\d{4}")
 
 
 def require_frame(frame: Any) -> None:
@@ -159,7 +162,7 @@ def _advice(text: str) -> str:
         return "dates can only serve as t"
     if _reads_as_number(text.replace(".", "").replace(",", "").replace(" ", "")) and "," in text:
         return "give read_csv decimal=',' for a decimal comma, or thousands=','"
-    if any(map(str.isdigit, text)) and sum(map(text.count, "/.:-")) > 1:
+    if _DATE_OR_TIME.search(text):
         return (
             "only ISO dates such as '2024-01-31 13:45' have one reading, so convert others with "
             "pandas.to_datetime(column, format=...), and durations with pandas.to_timedelta"

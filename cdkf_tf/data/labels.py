@@ -3,6 +3,7 @@
 Nothing here imports pandas. An array has no labels, and passes through untouched.
 """
 
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -33,7 +34,8 @@ def are_chosen(names: Sequence[str], letter: str) -> bool:
 
 def folded(label: Hashable) -> str:
     """A label without its case and spaces, or the byte-order mark that a file may begin with."""
-    return "".join(str(label).replace("\ufeff", "").split()).casefold()
+    text = unicodedata.normalize("NFC", str(label)).replace("\ufeff", "")
+    return "".join(text.split()).casefold()
 
 
 def matches(label: Hashable, among: Iterable[Hashable]) -> list[int]:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from cdkf_tf.data.record import Record
 from cdkf_tf.results.diagnostics import FEWEST, to_test
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _GUIDE: dict[str, Any] = {"color": "gray", "linestyle": "--", "linewidth": 0.8}
-_Z = special.ndtri(0.975)
+_Z = 1.959964  # The normal quantile for 95 %.
 _MOST_MARKED_RECORDS = 30
 _FEWEST_FREQUENCIES = 32
 
@@ -82,6 +81,8 @@ def _periodogram(ax: "Axes", series: Series) -> None:
 
 
 def _quantiles(ax: "Axes", series: Series) -> None:
+    from scipy import special
+
     z = np.sort(series.z)
     ax.plot(special.ndtri((np.arange(z.size) + 0.5) / z.size), z, ".", markersize=3)
     ax.axline((0, 0), slope=1, **_GUIDE)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from cdkf_tf.support.arrays import Array
 
@@ -60,6 +59,8 @@ class Series(NamedTuple):
 
 def whiteness(series: Series, lags: int) -> Outcome | None:
     """Ljung and Box's test, on pairs within records. Without any such pair there is none."""
+    from scipy import special
+
     correlations, spreads = series.autocorrelation(lags)
     if not correlations.size:
         return None
@@ -87,6 +88,8 @@ def dependence(z: Array, regressors: Array) -> Outcome | None:
 
 def _regression(z: Array, regressors: Callable[[np.ndarray], Array]) -> Outcome | None:
     """N R² and its p-value. `regressors` gives some rows at a time, which bounds the memory."""
+    from scipy import special
+
     gram: Array = np.zeros(())
     moments: Array = np.zeros(())
     for first in range(0, z.size, _ROWS_AT_ONCE):
@@ -136,6 +139,8 @@ def shape(z: Array) -> Shape:
 
 def normality(z: Array) -> Outcome:
     """D'Agostino and Pearson's K². Its two parts are not independent, so each also stands alone."""
+    from scipy import special
+
     skew, tails = shape(z)
     statistic = skew**2 + tails**2
 
@@ -147,6 +152,8 @@ def normality(z: Array) -> Outcome:
 
 def mean(z: Array) -> Outcome:
     """The exact test that the mean is 0."""
+    from scipy import special
+
     return Outcome(float(z.mean()), float(2 * special.ndtr(-abs(z.mean()) * np.sqrt(z.size))))
 
 
@@ -156,6 +163,8 @@ def variance(z: Array, spent: int = 0) -> Outcome:
     `spent` more values went to the records' own parameters. A fitted variance shrinks to make up
     for those and a given one does not, so only a size beyond both counts.
     """
+    from scipy import special
+
     squares = float(z @ z)
     tail = min(special.chdtr(z.size, squares), special.chdtrc(z.size + spent, squares))
     return Outcome(squares / z.size, float(min(2 * tail, 1)))

@@ -4,15 +4,12 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Executor, as_completed
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import tensorflow as tf
 
 from cdkf_tf.support.compilation import Cache
 from cdkf_tf.support.waiting import is_watched
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
 
 _JOBS = Cache(4)
 _LARGEST_GROUP = 10
@@ -47,20 +44,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> "tqdm":
-    """A bar if `progress`. None shows one after two seconds, in a terminal or a notebook."""
-    from tqdm import tqdm
+class Bar:
+    """A progress bar that shows nothing. tqdm's can stand in for it."""
 
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        return None
+
+    def update(self, steps: int = 1) -> None:
+        """Count some steps as done."""
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None, unit: str) -> Bar:
+    """A bar if `progress`. None shows one after two seconds, in a terminal or a notebook."""
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}, but must be True, False or None")
-    return tqdm(
-        desc=description,
-        total=total,
-        unit=unit,
-        disable=not (is_watched() if progress is None else progress),
-        delay=_BAR_DELAY_SECONDS if progress is None else 0,
-        leave=bool(progress),
-    )
+    if not (is_watched() if progress is None else progress):
+        return Bar()
+    from tqdm import tqdm
+
+    delay = _BAR_DELAY_SECONDS if progress is None else 0
+    return tqdm(desc=description, total=total, unit=unit, delay=delay, leave=bool(progress))
 
 
 def require_executor(executor: Any) -> None:
@@ -78,7 +84,7 @@ def require_executor(executor: Any) -> None:
 
 
 def run_all(
-    job: Callable[[Any], Any], items: Sequence[Any], executor: Executor | None, bar: "tqdm"
+    job: Callable[[Any], Any], items: Sequence[Any], executor: Executor | None, bar: Bar
 ) -> list[Any]:
     """Return `job(item)` for each item, or the exception that ended it."""
     results: list[Any] = [None] * len(items)

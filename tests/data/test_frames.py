@@ -166,6 +166,13 @@ def test_row_numbers_of_interleaved_groups_draw_a_warning():
         Record.from_groups(csv("g,y\na,1\nb,1\na,1"), "g", "y")
 
 
+def test_a_row_of_totals_draws_a_warning_and_accents_have_one_spelling():
+    table = csv("g,t,y\nZo\u00eb,0,1\nZoe\u0308 ,1,1\nTotal,1,2")
+    with pytest.warns(CdkfWarning, match="row 2 becomes a record of its own, named 'Total'"):
+        records = Record.from_groups(table, "g", "y", t="t")
+    assert [record.t.size for record in records] == [2, 1]
+
+
 @pytest.mark.parametrize(
     "dates",
     [

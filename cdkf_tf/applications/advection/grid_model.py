@@ -6,7 +6,6 @@ Lengths are in cells and times in steps, so that the equation is ∂x/∂t = -2 
 from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from cdkf_tf.applications.advection.scheme import Coefficients
 from cdkf_tf.data.record import Record
@@ -67,6 +66,7 @@ def maximum_likelihood(y: Array, node: int, order: int) -> Coefficients:
     inner = part[1:-1].copy()
     inner[:, 0] = np.nan  # The prior already holds these readings.
     record = Record(np.arange(part.shape[1]), filled[[0, -1]], inner, hold="foh")
+    # The checks would speak of matrices that the user never saw. `identify` has its own.
     fit = model.fit(record, progress=False, check=False)
     _check_steps(model, record, fit)
 
@@ -134,6 +134,8 @@ def _model(y: Array, filled: Array, order: int) -> Model:
 
 def _start(y: Array, filled: Array, drift: Array, second: Array) -> tuple[float, float, float]:
     """Guess from the equation integrated over time, in which the noise mostly averages out."""
+    from scipy.integrate import cumulative_trapezoid
+
     integral = cumulative_trapezoid(filled, initial=0)
     terms = np.stack([drift @ integral, second @ integral, filled[1:-1]])
     terms = (terms - terms.mean(axis=2, keepdims=True)).reshape(3, -1)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.linalg import block_diag
 
 from cdkf_tf.data.discrete import columns, first_overflow, matrices, readings, signals
 from cdkf_tf.kernels.extended import extended_filter
@@ -44,6 +43,8 @@ def least_squares(y: Array) -> Coefficients:
 
 def extended(y: Array, *, from_zero: bool) -> Coefficients:
     """Filter five nodes together with b, from zero or from the least-squares b."""
+    from scipy.linalg import block_diag
+
     count = y.shape[1]
     first = least_squares(y[1:4])
     v0 = first.noise_var

@@ -147,7 +147,9 @@ def _as_width(value: Any) -> float:
     return width
 
 
-def _as_experiments(experiments: Any, H: Any) -> tuple[list[_Experiment], Array | None, SignalNames]:
+def _as_experiments(
+    experiments: Any, H: Any
+) -> tuple[list[_Experiment], Array | None, SignalNames]:
     if not isinstance(experiments, Iterable) or isinstance(experiments, str | dict):
         raise TypeError(
             f"experiments is a {type(experiments).__name__}, but must be a list of (states, u, y)"

@@ -1,12 +1,10 @@
 """One radial basis map, Λ φ(X) + L X + c: its centres, its values and its slopes."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-from scipy.cluster.vq import kmeans2
-from scipy.spatial import KDTree
 
 from cdkf_tf.kernels.linalg import product
 from cdkf_tf.support.arrays import Array, require_memory
@@ -41,6 +39,8 @@ class Region:
     """The neighbourhood of the training points, which are the columns of X."""
 
     def __init__(self, X: Array) -> None:
+        from scipy.spatial import KDTree
+
         self._scale = spread(X)
         self._tree = KDTree(np.unique((X / self._scale).T, axis=0))
         gaps = _gaps(self._tree)
@@ -60,6 +60,9 @@ def place(
     X: Array, nodes: int, placement: str, width: float | None, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """Choose the centres and widths for the training points X."""
+    from scipy.cluster.vq import kmeans2
+    from scipy.spatial import KDTree
+
     scale = spread(X)
     points = (X / scale).T
     distinct = np.unique(points, axis=0)
@@ -118,6 +121,6 @@ def _as_tensor(X: Array, centres: Array) -> tf.Tensor:
     return tf.constant(X)
 
 
-def _gaps(tree: KDTree) -> Array:
+def _gaps(tree: Any) -> Array:
     """Each point's distance from its nearest neighbour, or zero if it is alone."""
     return tree.query(tree.data, k=2)[0][:, 1] if tree.n > 1 else np.zeros(1)
