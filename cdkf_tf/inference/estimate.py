@@ -13,9 +13,10 @@ from cdkf_tf.support.errors import FitWarning, IdentifiabilityWarning
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-Note = tuple[type[FitWarning], str]
+Note = tuple[type[FitWarning] | None, str]
+"""A text, with the kind of warning that it deserves, if any."""
 
-_CATEGORIES = {category.__name__: category for category in (FitWarning, IdentifiabilityWarning)}
+_CATEGORIES = {"": None, "FitWarning": FitWarning, "IdentifiabilityWarning": IdentifiabilityWarning}
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Estimate:
         result = self.optimizer
         plain = {
             "fault": self.fault,
-            "notes": [[category.__name__, text] for category, text in self.notes],
+            "notes": [[kind.__name__ if kind else "", text] for kind, text in self.notes],
             "optimizer": {
                 "fun": float(result.fun),
                 "success": bool(result.success),

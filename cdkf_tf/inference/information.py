@@ -1,9 +1,9 @@
 """What an information matrix determines. No step here depends on the parameters' units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from cdkf_tf.support.arrays import Array, frozen
 
@@ -11,6 +11,8 @@ from cdkf_tf.support.arrays import Array, frozen
 _CANCELLED = 1e-18
 _NULL = 1e-11
 _INVOLVED = 1e-8
+
+_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +40,49 @@ class Analysis:
         count = len(self.names)
         if self.ok:
             return f"All parameters are determined (rank {count} of {count})."
-        lines = [f"Not determined: {', '.join(self.undetermined)} (rank {self.rank} of {count})."]
-        for direction in self.directions:
-            moved = np.flatnonzero(direction)
-            if moved.size == 1:
-                lines.append(f"{self.names[moved[0]]} has no effect on the likelihood.")
-                continue
-            relative = self.values[moved].all()
-            change = direction[moved] / (self.values[moved] if relative else 1)
-            change /= change[np.argmax(np.abs(change).round(9))]
-            terms = [
-                f"{self.names[i]} {amount:+.3g}{' %' if relative else ''}"
-                for i, amount in zip(moved, change, strict=True)
-            ]
-            lines.append(f"The data cannot see this joint change: {', '.join(terms)}.")
-        return "\n".join(lines)
+        return describe(self.directions, self.names, self.values, self.rank, count)
+
+
+def describe(directions: Array, names: Sequence[str], values: Array, rank: int, count: int) -> str:
+    """Name the parameters that have a part in `directions`, and put each direction into words."""
+    lost = [names[i] for i in np.flatnonzero(directions.any(axis=0))]
+    lines = []
+    for direction in directions:
+        moved = np.flatnonzero(direction)
+        if moved.size == 1:
+            lines.append(f"{names[moved[0]]} has no effect on the likelihood.")
+            continue
+        relative = values[moved].all()
+        change = direction[moved] / (values[moved] if relative else 1)
+        change /= change[np.argmax(np.abs(change).round(9))]
+        terms = [
+            f"{names[i]} {amount:+.3g}{' %' if relative else ''}"
+            for i, amount in zip(moved, change, strict=True)
+        ]
+        lines.append(f"The data cannot see this joint change: {listed(terms)}.")
+    heading = f"Not determined: {listed(lost)} (rank {rank} of {count})."
+    return "\n".join([heading, *shortened(lines)])
+
+
+def shortened(items: Sequence[str] | np.ndarray) -> list[str]:
+    """The items, or of very many the first few and a count of the rest."""
+    if len(items) <= _LISTED + 1:
+        return list(items)
+    return [*items[:_LISTED], f"and {len(items) - _LISTED} more"]
+
+
+def listed(items: Sequence[str] | np.ndarray) -> str:
+    """The same, joined by commas."""
+    return ", ".join(shortened(items))
+
+
+def pivots(directions: Array) -> np.ndarray:
+    """A parameter for each direction, such that holding them all rules out every direction."""
+    if not directions.size:
+        return np.zeros(0, int)
+    import scipy.linalg
+
+    return np.sort(scipy.linalg.qr(directions, pivoting=True)[2][: len(directions)])
 
 
 def analyse(information: Array, gross: Array, names: tuple[str, ...], values: Array) -> Analysis:
@@ -66,8 +96,7 @@ def analyse(information: Array, gross: Array, names: tuple[str, ...], values: Ar
     errors = np.where(involved, np.inf, np.sqrt(np.square(span) @ (1 / sizes[sizes > _NULL])))
     if null.size:
         # Reduced echelon form keeps unrelated combinations apart.
-        pivots = scipy.linalg.qr(null, pivoting=True)[2][: len(null)]
-        null = np.linalg.solve(null[:, np.sort(pivots)], null)
+        null = np.linalg.solve(null[:, pivots(null)], null)
         null[np.square(null) <= _INVOLVED] = 0
     return Analysis(
         names,
@@ -79,22 +108,3 @@ def analyse(information: Array, gross: Array, names: tuple[str, ...], values: Ar
         values,
         span,
     )
-
-
-def covariance_within(analysis: Analysis, hessian: Array) -> Array:
-    """Invert a Hessian on the determined combinations. What involves the others is NaN."""
-    span = analysis.span
-    covariance = span @ inverse_if_positive(span.T @ hessian @ span) @ span.T
-    lost = np.isin(analysis.names, analysis.undetermined)
-    covariance[lost] = covariance[:, lost] = np.nan
-    covariance[lost, lost] = np.inf
-    return covariance
-
-
-def inverse_if_positive(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix, and NaN for any other."""
-    try:
-        inverse_root = np.linalg.inv(np.linalg.cholesky(matrix))
-    except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
-    return inverse_root.T @ inverse_root

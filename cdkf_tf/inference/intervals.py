@@ -1,34 +1,37 @@
-"""Confidence intervals: from the Hessian, and from the profile likelihood."""
+"""Confidence intervals: Wald's where the likelihood bears them out, and otherwise its profile."""
 
-import contextlib
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, stats
 
-from cdkf_tf.inference import optimiser
+from cdkf_tf.inference import panel
+from cdkf_tf.inference.crossing import Side
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.objective import Objective
-from cdkf_tf.support import tasks
+from cdkf_tf.inference.objective import Objective, Sample
+from cdkf_tf.inference.optimum import NOTICEABLE, Point
+from cdkf_tf.inference.valley import Valley
+from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, as_real
-from cdkf_tf.support.errors import FitWarning, UndefinedLikelihoodError, warn
+from cdkf_tf.support.errors import FitWarning, warn
+
+TRUSTED = 0.1
+"""Wald's interval stands if each end is within this share of its way to the profile's."""
+
+# Nearer to a bound than this many standard errors, the likelihood is asked about the bound itself.
+_NEAR_BOUND = 4.0
+_ONE_BY_ONE = 30
+_CURVE_POINTS, _CURVE_REACH = 8, 1.15
 
 
-def wald(x: Array, cov: Array, lower: Array, upper: Array, level: float) -> Array:
-    """Intervals, s×2, cut off at the bounds.
+class _Effort(NamedTuple):
+    tolerance: float
+    """In ln L, for each optimum along a profile."""
+    precision: float
+    """In standard errors, for the last trial before an end is interpolated."""
 
-    A parameter that cannot change sign is taken on a logarithmic scale, unless its standard error
-    exceeds it: the far end would then be absurd.
-    """
-    x, errors = x[:, None], np.sqrt(cov.diagonal())[:, None]
-    reach = (
-        stats.norm.ppf((1 + level) / 2) * np.nan_to_num(errors, nan=np.inf, posinf=np.inf) * [-1, 1]
-    )
-    signed = ((lower >= 0) | (upper <= 0)) & (errors < np.abs(x))[:, 0]
-    ends = x + reach
-    ends[signed] = x[signed] * np.exp(reach[signed] / x[signed])
-    return np.clip(ends, lower[:, None], upper[:, None])
+
+_QUICK, _FINE = _Effort(1e-4, 2e-2), _Effort(2e-7, 1e-3)
 
 
 class Intervals(NamedTuple):
@@ -40,39 +43,6 @@ class Intervals(NamedTuple):
     """Which of them come from the profile likelihood."""
 
 
-def confidence(
-    objective: Objective,
-    estimate: Estimate,
-    level: float,
-    method: str = "wald",
-    progress: bool | None = None,
-) -> Intervals:
-    """Wald's intervals where they can be trusted, or with "profile" nowhere, and else profiles."""
-    ends = wald(estimate.x, estimate.cov, objective.lower, objective.upper, level)
-    profiled = np.full(estimate.x.size, method == "profile" or estimate.at_edge)
-    for i in np.flatnonzero(profiled).tolist():
-        ends[i] = curve(objective, estimate, i, None, level, progress).interval
-    return Intervals(ends, profiled)
-
-
-def wald_alone(estimate: Estimate, lower: Array, upper: Array, level: float) -> Intervals:
-    """Wald's intervals unchecked, for when there is no objective to check them by."""
-    ends = wald(estimate.x, estimate.cov, lower, upper, level)
-    return Intervals(ends, np.zeros(len(ends), bool))
-
-
-def curve(
-    objective: Objective,
-    estimate: Estimate,
-    i: int,
-    values: Any,
-    level: float,
-    progress: bool | None,
-) -> "Curve":
-    """Profile free parameter i, at `values` or at values that reach past its interval."""
-    return profile(objective, estimate.x, estimate.cov, i, values, level, progress)
-
-
 class Curve(NamedTuple):
     """A profile: the best ln L at each of `values`, and where that is above `threshold`."""
 
@@ -82,35 +52,70 @@ class Curve(NamedTuple):
     threshold: float
 
 
-class _Profiler:
-    """Maximises over the other parameters, each time from the nearest point already found."""
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval reaches to each side."""
+    from scipy.special import ndtri
 
-    def __init__(self, objective: Objective, x: Array, i: int) -> None:
-        self._objective, self._i = objective, i
-        self.found: dict[float, tuple[float, Array | None]] = {x[i]: (-objective(x)[0], x)}
-
-    def __call__(self, value: float) -> float:
-        if value not in self.found:
-            known = [x for _, x in self.found.values() if x is not None]
-            x = min(known, key=lambda x: abs(x[self._i] - value)).copy()
-            x[self._i] = value
-            self.found[value] = (-np.inf, None)
-            with contextlib.suppress(UndefinedLikelihoodError):
-                result, _ = optimiser.search(self._objective.holding(self._i, value), x)
-                self.found[value] = (-result.fun, result.x)
-        return self.found[value][0]
+    return float(ndtri((1 + level) / 2))
 
 
-def profile(
+def wald_alone(estimate: Estimate, lower: Array, upper: Array, level: float) -> Intervals:
+    """Wald's intervals unchecked, cut off at the bounds.
+
+    A parameter that cannot change sign is taken on a logarithmic scale, unless its standard error
+    exceeds it: the far end would then be absurd.
+    """
+    x, errors = estimate.x[:, None], estimate.stderr[:, None]
+    reach = normal_quantile(level) * np.where(np.isnan(errors), np.inf, errors) * [-1, 1]
+    signed = ((lower >= 0) | (upper <= 0)) & (estimate.stderr < np.abs(estimate.x))
+    ends = x + reach
+    ends[signed] = x[signed] * np.exp(reach[signed] / x[signed])
+    return Intervals(np.clip(ends, lower[:, None], upper[:, None]), np.zeros(len(ends), bool))
+
+
+def confidence(
     objective: Objective,
-    x: Array,
-    cov: Array,
+    estimate: Estimate,
+    level: float,
+    method: str = "wald",
+    progress: bool | None = None,
+) -> Intervals:
+    """Wald's intervals where they can be trusted, or with "profile" nowhere, and else profiles.
+
+    Unless profiles are asked for, a failed fit or a ridge leaves all that the bounds allow.
+    """
+    ends, profiled = wald_alone(estimate, objective.lower, objective.upper, level)
+    always, depth = method == "profile", normal_quantile(level)
+    if estimate.fault and not always:
+        return Intervals(ends, profiled)
+    wanted = always | ~estimate.undetermined | estimate.ran_off
+    bar = tasks.progress_bar(progress, "intervals", None, " evaluations")
+    with bar, waiting.announcing(progress), np.errstate(all="ignore"):
+        centre = _centre(replace(objective, tick=bar.update), estimate)
+        if centre.pattern.members.size > _ONE_BY_ONE and not always:
+            own = centre.pattern.members.ravel()
+            found = panel.ends(centre, estimate.stderr, depth)
+            doubted = ~_agree(ends, found, estimate.x, objective) & wanted
+            profiled[own] = doubted[own]
+            ends[profiled], wanted[own] = found[profiled], False
+        for i in np.flatnonzero(wanted).tolist():
+            effort = _FINE if always else _QUICK
+            valley = Valley(centre, i, effort.tolerance)
+            if always or not _borne_out(valley, ends[i], estimate.stderr[i], depth):
+                ends[i], profiled[i] = _ends(valley, estimate, ends[i], depth, effort), True
+            _warn_if_higher(valley)
+    return Intervals(ends, profiled)
+
+
+def curve(
+    objective: Objective,
+    estimate: Estimate,
     i: int,
     values: Any,
     level: float,
     progress: bool | None,
 ) -> Curve:
-    """Profile free parameter i around the estimate x."""
+    """Profile free parameter i, at `values` or at values that reach past its interval."""
     name, bounds = objective.names[i], (objective.lower[i], objective.upper[i])
     if values is not None:
         values = as_real(values, "values").ravel()
@@ -118,46 +123,107 @@ def profile(
             raise ValueError(
                 f"values must hold numbers within the bounds of {name}, {list(map(float, bounds))}"
             )
-    error = np.sqrt(cov[i, i])
-    step = (
-        0.4 * error if np.isfinite(error) else 0.02 * (max(abs(x[i]), abs(objective.start[i])) or 1)
-    )
-    with tasks.progress_bar(progress, "profile", None, " evaluations") as bar:
-        loglik = _Profiler(replace(objective, tick=bar.update), x, i)
-        top = loglik(x[i])
-        threshold = top - stats.chi2.ppf(level, 1) / 2
-        low, high = (_crossing(loglik, x[i], bound, step, threshold) for bound in bounds)
+    depth, middle = normal_quantile(level), estimate.x[i]
+    guesses = wald_alone(estimate, objective.lower, objective.upper, level).ends[i]
+    bar = tasks.progress_bar(progress, "profile", None, " evaluations")
+    with bar, waiting.announcing(progress), np.errstate(all="ignore"):
+        centre = _centre(replace(objective, tick=bar.update), estimate)
+        valley = Valley(centre, i, _FINE.tolerance)
+        interval = _ends(valley, estimate, guesses, depth, _FINE)
         if values is None:
-            values = np.array(sorted(loglik.found))
-        for value in sorted(values, key=lambda value: abs(value - x[i])):
-            loglik(value)
-    if (best := max(entry[0] for entry in loglik.found.values())) > top + 1e-3:
-        warn(f"the profile of {name} reaches ln L = {best:.6g}, above the fit's: refit", FitWarning)
-    return Curve(values, np.array(list(map(loglik, values))), (low, high), float(threshold))
+            values = _values_to_show(valley, interval, bounds)
+        heights = {v: valley.height(v) for v in sorted(values, key=lambda v: abs(v - middle))}
+    _warn_if_higher(valley)
+    loglik = -centre.chi - np.array([heights[value] for value in values])
+    return Curve(values, loglik, interval, -centre.chi - depth**2 / 2)
 
 
-def _crossing(
-    loglik: _Profiler, centre: float, bound: float, step: float, threshold: float
-) -> float:
-    """Walk from the centre toward the bound, and return where the profile falls to `threshold`."""
-    inner = centre
-    for turn in range(40):
-        if inner == bound:
-            break
-        # Halving the way to a bound keeps each search near the last, until the bound is at hand.
-        room = abs(bound - inner)
-        size = step * 2 ** max(turn - 7, 0)
-        outer = inner + np.sign(bound - inner) * min(size, room / 2)
-        if room < 1e-2 * abs(bound - centre) < np.inf:
-            outer = bound
-        if loglik(outer) < threshold:
-            return float(
-                optimize.brentq(
-                    lambda value: max(loglik(value) - threshold, -1e3),
-                    inner,
-                    outer,
-                    xtol=1e-5 * abs(outer - inner),
-                )
+def _centre(objective: Objective, estimate: Estimate) -> Point:
+    objective.refine(estimate.x)
+    centre = Point(objective, Sample(estimate.x, *objective(estimate.x)))
+    if not centre.clear:
+        centre.measure_carefully()
+    return centre
+
+
+def _borne_out(valley: Valley, ends: Array, error: float, depth: float) -> bool:
+    """Whether the likelihood agrees with Wald's interval, and about the bounds."""
+    if not np.isfinite(error):
+        return False
+    middle = valley.centre.x[valley.i]
+    for way, end in zip((-1, 1), ends.tolist(), strict=True):
+        side = Side(valley, way, depth)
+        if end == side.bound:
+            if side.depth_at(end) > depth:
+                return False
+            continue
+        found = side.depth_at(end)
+        if not abs(found - depth) <= TRUSTED * depth or side.loosen(end):
+            return False
+        if abs(side.bound - middle) < _NEAR_BOUND * error and side.accepts_bound():
+            return False
+        # A profile that is a little low at the end may be levelling off, and never get there.
+        beyond = middle + (end - middle) * (1 + TRUSTED)
+        if found < depth and ((beyond - side.bound) * way >= 0 or side.depth_at(beyond) < depth):
+            return False
+    return True
+
+
+def _agree(wald: Array, found: Array, x: Array, objective: Objective) -> np.ndarray:
+    """Which of Wald's intervals are near those from the profile, and reach the same bounds."""
+    bounds = np.column_stack([objective.lower, objective.upper])
+    near = np.abs(found - wald) <= TRUSTED * np.abs(wald - x[:, None])
+    return ((found == wald) | (near & (found != bounds) & (wald != bounds))).all(axis=1)
+
+
+def _ends(
+    valley: Valley, estimate: Estimate, guesses: Array, depth: float, effort: _Effort
+) -> tuple[float, float]:
+    """The profile's interval. It reaches a bound wherever the likelihood accepts that bound."""
+    centre, i = valley.centre, valley.i
+    middle, error, ends = centre.x[i], estimate.stderr[i], []
+    for way, guess in zip((-1, 1), guesses.tolist(), strict=True):
+        side = Side(valley, way, depth)
+        room = abs(side.bound - middle)
+        if estimate.ran_off[i] and (estimate.directions[:, i] * way >= 0).all():
+            toward_zero = (centre.coordinates.anchor[i] - middle) * way > 0
+            if side.bound == centre.coordinates.anchor[i] or not toward_zero:
+                ends.append(side.bound)
+                continue
+        if guess == side.bound:
+            guess = middle + way * min(
+                0.9 * room, depth * error if error < np.inf else 0.9 * centre.unit[i]
             )
-        inner = outer
-    return float(bound)
+        end = side.end(guess, effort.precision) if room else side.bound
+        if end != side.bound and not room >= _NEAR_BOUND * error and side.accepts_bound():
+            end = side.bound
+        ends.append(end)
+    return ends[0], ends[1]
+
+
+def _values_to_show(
+    valley: Valley, interval: tuple[float, float], bounds: tuple[float, float]
+) -> Array:
+    """Even steps to a little past each end, or toward an infinite end the values already tried."""
+    middle = valley.centre.x[valley.i]
+    values = [middle]
+    for end, bound in zip(interval, bounds, strict=True):
+        if np.isinf(end):
+            values += [value for value in valley.samples if (value - middle) * end > 0]
+            continue
+        last = middle + (end - middle) * _CURVE_REACH
+        if (last - bound) * (end - middle) >= 0:
+            last = (end + bound) / 2
+        values += [*np.linspace(middle, end, _CURVE_POINTS), last]
+    return np.unique(values)
+
+
+def _warn_if_higher(valley: Valley) -> None:
+    best = min(valley.samples.values(), key=lambda sample: sample.chi)
+    if best.chi < valley.centre.chi - NOTICEABLE:
+        name = valley.centre.objective.names[valley.i]
+        warn(
+            f"the profile of {name} reaches ln L = {-best.chi:.6g}, above the fit's, at {name} = "
+            f"{best.x[valley.i]:.6g}: refit from there, or with several starts",
+            FitWarning,
+        )

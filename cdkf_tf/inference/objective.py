@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 Function = Callable[[Array], tuple[float, Array]]
+
+
+class Sample(NamedTuple):
+    """The value and the gradient at one point."""
+
+    x: Array
+    chi: float
+    gradient: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +39,7 @@ class Objective:
     groups: np.ndarray | None = None
     """For each parameter its group's number, or -1 if it is common to all groups.
 
-    The second derivative by two parameters of different groups is zero.
+    All groups are of one size. The second derivative by parameters of two groups is zero.
     """
     refine: Callable[[Array], bool] = lambda x: False
     """Makes `function` accurate at x, and says whether that changed it. Call it after a search."""
@@ -52,14 +61,33 @@ class Objective:
         except UndefinedLikelihoodError:
             return None
 
-    def holding(self, i: int, value: float) -> "Objective":
-        """The same with parameter i held at `value`."""
+    def sample(self, x: Array) -> Sample | None:
+        """The same as `attempt`, together with x."""
+        result = self.attempt(x)
+        return None if result is None else Sample(x, *result)
+
+    def clip(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    @property
+    def anchor(self) -> Array:
+        """What each parameter's size is measured from: zero, or the bound nearest to it."""
+        return self.clip(np.zeros(self.start.size))
+
+    def holding(self, i: int | np.ndarray, value: float | Array) -> "Objective":
+        """The same with parameter i, or several, held at `value`."""
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[i] = upper[i] = value
         return replace(self, lower=lower, upper=upper)
 
     def require_start(self) -> None:
         """Refuse a start that is out of bounds, or where the function is undefined."""
+        self.require_bounds()
+        self(self.start)
+
+    def require_bounds(self) -> None:
+        """Refuse a start that is out of bounds."""
         for name, value, lower, upper in zip(
             self.names, self.start, self.lower, self.upper, strict=True
         ):
@@ -67,4 +95,3 @@ class Objective:
                 raise ValueError(
                     f"the start of {name} is {value:g}, outside its bounds [{lower:g}, {upper:g}]"
                 )
-        self(self.start)

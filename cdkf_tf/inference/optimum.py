@@ -1,169 +1,166 @@
-"""Check whether a point is an optimum, from its gradient and Hessian, and give its covariance."""
+"""The function's shape around a point, and whether that makes the point an optimum."""
 
 import functools
 
 import numpy as np
 
-from cdkf_tf.inference import information
-from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.coordinates import Coordinates
+from cdkf_tf.inference.differences import Differences
+from cdkf_tf.inference.hessian import Hessian, Pattern, Root
+from cdkf_tf.inference.objective import Objective, Sample
 from cdkf_tf.support.arrays import Array
 
-# These are in units of a parameter's own standard error, so they hold in any units of the user's.
-_DIFFERENCE = 1e-3
-_NEAR_BOUND = 1e-3
-_FLAT = 1e-7
-_DOUBTFUL = 1e-3
+TOLERANCE = 1e-6
+"""At a checked optimum ln L is this close to its maximum, a thousandth of a standard error."""
+
+NOTICEABLE = 1e-3
+"""Two values of ln L that differ by less count as the same."""
+
+# In the search's coordinates, where a step of 1 changes a parameter by a factor of e.
+REACH = 2.0
+"""How far the quadratic shape is trusted."""
+_LEAST_CURVATURE = 1e-8
 _DOWNWARD = -1e-4
+_FLAT = 1e-2
+_NEAR_BOUND = 1e-3
+
+# How many times a parameter's variance may exceed what it would be with all the others held.
+_ENTANGLED = 1e6
+_CLEAR = 1e4
+_QUICK_ERROR = 1e-3
 
 
 class Point:
-    """The criterion's shape around x. The Hessian is a difference of the exact gradient."""
+    """A sample with its Hessian, which is measured quickly at first, and carefully on request."""
 
-    def __init__(self, objective: Objective, x: Array) -> None:
-        self.objective, self.x = objective, x
-        self.chi, self.gradient = objective(x)
-        self._varied = objective.lower < objective.upper
-        self._size = np.maximum(np.abs(x), np.abs(objective.start))
-        self._size[self._size == 0] = 1
-        self._measure()
-        if self._weak.any():
-            # A value far below its standard error says nothing of the parameter's scale.
-            diagonal = self._analyse(self._weak)
-            felt = diagonal.span.any(1)
-            small = np.flatnonzero(self._weak)[felt]
-            if small.size:
-                errors = diagonal.information.diagonal()[felt] ** -0.5
-                self._size[small] = np.maximum(self._size[small], errors)
-                self._measure()
+    def __init__(
+        self, objective: Objective, sample: Sample, pattern: Pattern | None = None
+    ) -> None:
+        self.objective, self.sample = objective, sample
+        self.x, self.chi, self.gradient = sample
+        self.pattern = pattern or Pattern(objective.groups, self.x.size)
+        self.free = free_at(objective, sample)
+        """Which parameters are neither held nor pressed against a bound."""
+        self._differences = Differences(objective, self.pattern, sample, self.free)
+        self._measured = self._differences.quick()
+        self.unit = self._differences.unit
+        """The size of a large change in each parameter."""
+        self.coordinates = Coordinates.around(objective, self.x, self.unit)
+        self.stretch = self.coordinates.stretch(self.x)
+        self.slopes = self.gradient * self.stretch
+        self.careful = False
+        self._digest()
 
-        room = np.minimum(x - objective.lower, objective.upper - x)
-        self.on_bound = room <= _NEAR_BOUND * np.minimum(self._scale, self._size)
-        outward = np.where(x - objective.lower == room, self.gradient > 0, self.gradient < 0)
-        self._loose = self._varied & ~((room == 0) & outward)
-        self._curvatures, self._axes = np.linalg.eigh(self._scaled_hessian(self._loose))
-        self._slopes = (self._scale * self.gradient)[self._loose] @ self._axes
+    def measure_carefully(self) -> None:
+        """Replace the Hessian by one from central differences."""
+        self._measured = self._differences.careful(self._measured)
+        self.careful = True
+        vars(self).pop("errors", None)
+        self._digest()
 
-    def _measure(self) -> None:
-        columns = np.zeros((self.x.size, self.x.size))
-        for i in np.flatnonzero(self._varied).tolist():
-            step = 1e-5 * (abs(self.x[i]) or self._size[i])
-            for _ in range(4):
-                columns[:, i] = self._difference(i, step)
-                wanted = _DIFFERENCE / np.sqrt(max(abs(columns[i, i]), 1e-300))
-                wanted = np.clip(wanted, 1e-11 * abs(self.x[i]), 1e-3 * self._size[i])
-                if wanted / 300 < step < 10 * wanted:
-                    break
-                step = wanted
-        self.hessian = (columns + columns.T) / 2
-        errors = 1 / np.sqrt(np.maximum(np.abs(self.hessian.diagonal()), 1e-300))
-        self._weak = self._varied & (errors > 100 * self._size)
-        self._scale = np.minimum(errors, 100 * self._size)
+    def shift_to(self, sample: Sample) -> None:
+        """Move so little that the Hessian stays what it is."""
+        self.sample = sample
+        self.x, self.chi, self.gradient = sample
+        self.slopes = self.gradient * self.stretch
+        self.gain = float(np.sum((self.slopes @ self.root.matrix) ** 2) / 2)
 
-    def _difference(self, i: int, step: float) -> Array:
-        """The gradient's derivative by parameter i, from one side if the other is out of reach."""
-        objective = self.objective
+    def _digest(self) -> None:
+        self.hessian = Hessian(
+            self.pattern, (self._measured.columns + self._measured.mirrored()) / 2
+        )
+        bend = self.gradient * (self.x - self.coordinates.anchor)
+        self.shape = self.hessian.scaled(self.stretch, bend)
+        """The Hessian in the search's coordinates."""
+        self.root = self.root_for(self.free, self.slopes)
+        self.gain = float(np.sum((self.slopes @ self.root.matrix) ** 2) / 2)
+        """How much the function would fall by a Newton step of limited length."""
 
-        @functools.cache
-        def gradient_at(offset: float) -> Array | None:
-            x = self.x.copy()
-            x[i] += offset
-            result = objective.lower[i] <= x[i] <= objective.upper[i] and objective.attempt(x)
-            return result[1] if result else None
+    def root_for(self, free: np.ndarray, slopes: Array) -> Root:
+        """A factor of the inverse of `shape`, damped so that a Newton step stays within reach."""
+        return self.shape.root(free, _LEAST_CURVATURE, slopes / REACH)
 
-        for h in step * 0.1 ** np.arange(6):
-            if (up := gradient_at(h)) is not None and (down := gradient_at(-h)) is not None:
-                return (up - down) / (2 * h)
-            for side in (h, -h):
-                if (one := gradient_at(side)) is not None and (
-                    two := gradient_at(2 * side)
-                ) is not None:
-                    return (4 * one - two - 3 * self.gradient) / (2 * side)
-        return np.zeros(self.x.size)
+    def moved(self, step: Array) -> Sample | None:
+        """The sample after a step in the search's coordinates."""
+        x = self.coordinates.to_x(self.coordinates.to_z(self.x) + step)
+        return self.objective.sample(self.objective.clip(np.where(step == 0, self.x, x)))
 
-    def _scaled_hessian(self, among: np.ndarray) -> Array:
-        return (self.hessian * np.outer(self._scale, self._scale))[among][:, among]
+    def newton_step(self) -> Array:
+        """In the search's coordinates."""
+        return -(self.root.matrix @ (self.slopes @ self.root.matrix))
+
+    def responses(self, moved: np.ndarray, free: np.ndarray, least: float) -> Array:
+        """For each parameter in `moved`, a row: its step of 1, with how the `free` ones follow."""
+        steps = np.zeros((self.x.size, moved.size))
+        steps[moved, np.arange(moved.size)] = 1
+        root = self.shape.root(free, least).matrix
+        return (steps - root @ (root.T @ (self.shape.matrix() @ steps))).T
+
+    @functools.cached_property
+    def errors(self) -> Array:
+        """Standard errors in the search's coordinates: relative ones, as a rule."""
+        return self.errors_among(self.free)
+
+    def errors_among(self, free: np.ndarray) -> Array:
+        """The same with only these parameters free. The others get 0."""
+        return np.sqrt(self.shape.root(free, _LEAST_CURVATURE).variances)
+
+    def flat(self, errors: Array) -> np.ndarray:
+        """Which of such errors are so large that the Hessian alone cannot vouch for them."""
+        variances = errors**2
+        return (variances * _FLAT > 1) | (variances * np.abs(self.shape.diagonal) > _ENTANGLED)
 
     @property
-    def gain(self) -> float:
-        """How much further ln L would rise by a Newton step."""
-        return float(np.sum(self._slopes**2 / np.maximum(np.abs(self._curvatures), _FLAT)) / 2)
+    def entangled(self) -> np.ndarray:
+        """Which parameters are flat only together with others."""
+        return self.flat(self.errors) & (np.abs(self.shape.diagonal) > _FLAT)
+
+    @property
+    def clear(self) -> bool:
+        """Whether the Hessian is positive, and so far from singular that a quick one will do."""
+        if self.root.curvatures.min() < _FLAT:
+            return False
+        diagonal = np.where(self.free, np.abs(self.hessian.diagonal), np.inf)
+        inflation = np.max(self.errors**2 * np.abs(self.shape.diagonal))
+        skew = Hessian(self.pattern, self._measured.columns - self.hessian.columns)
+        error = np.abs(skew.scaled(diagonal**-0.5).columns).max()
+        return bool(inflation < _CLEAR and error * inflation < _QUICK_ERROR)
+
+    def off_saddle(self, tolerance: float) -> Sample | None:
+        """A better sample in a direction of downward curvature, if there is one."""
+        downward = self.root.curvatures < _DOWNWARD
+        if not downward.any():
+            return None
+        direction = self.root.matrix @ (1.0 * downward)
+        direction /= max(np.abs(direction).max() / REACH, 1)
+        for length in (1, -1, 0.1, -0.1, 0.01, -0.01):
+            sample = self.moved(length * direction)
+            if sample is not None and sample.chi < self.chi - tolerance:
+                return sample
+        return None
 
     def fault(self, tolerance: float) -> str | None:
         """Why this is no optimum to within `tolerance` in ln L, or None if it is one."""
         if not self.gain <= tolerance:
-            return f"the point is not stationary: ln L could still rise by about {self.gain:.2g}"
-        if self._curvatures.min(initial=0) < _DOWNWARD and self.better() is not None:
+            chief = np.argmax(np.abs(self.newton_step() * self.slopes))
+            return (
+                f"the point is not stationary: ln L could still rise by about {self.gain:.2g}, "
+                f"mostly by a change of {self.objective.names[chief]} from {self.x[chief]:.3g}"
+            )
+        if self.off_saddle(TOLERANCE) is not None:
             return "the point is a saddle of the likelihood, not a maximum"
         return None
 
-    @property
-    def on_ridge(self) -> bool:
-        """Whether the criterion is flat in some direction."""
-        return bool(self._curvatures.min(initial=1) < 100 * _FLAT)
 
-    def vague(self, sizes: Array) -> np.ndarray:
-        """Which parameters have a standard error of half their `sizes` or more."""
-        flatness = np.square(self._axes) @ (1 / np.maximum(np.abs(self._curvatures), _FLAT))
-        errors = np.full(self.x.size, np.inf)
-        errors[self._loose] = self._scale[self._loose] * np.sqrt(flatness)
-        return self._varied & (errors >= sizes / 2)
+def room_downhill(objective: Objective, sample: Sample) -> Array:
+    """How far each parameter is from the bound that the gradient drives it toward."""
+    x, _, gradient = sample
+    below, above = x - objective.lower, objective.upper - x
+    return np.where(gradient > 0, below, np.where(gradient < 0, above, np.minimum(below, above)))
 
-    def better(self) -> Array | None:
-        """A point with a lower criterion, by a damped Newton step, or None."""
-        downward = self._curvatures < _DOWNWARD
-        for damping in (_FLAT, 1e-5, 1e-3, 0.1, 10, 1e3):
-            step = -self._slopes / (np.abs(self._curvatures) + damping)
-            for sign in (1, -1) if downward.any() else (0,):
-                x = self.x.copy()
-                x[self._loose] += self._scale[self._loose] * (
-                    self._axes @ (step + sign * downward / (1 + np.sqrt(damping)))
-                )
-                x = np.clip(x, self.objective.lower, self.objective.upper)
-                if (result := self.objective.attempt(x)) and result[0] < self.chi:
-                    return x
-        return None
 
-    @functools.cached_property
-    def identifiability(self) -> information.Analysis | None:
-        """The analysis of the parameters off their bounds, unless the Hessian leaves no doubt."""
-        inside = ~self.on_bound
-        if np.linalg.eigvalsh(self._scaled_hessian(inside)).min(initial=1) > _DOUBTFUL:
-            return None
-        return self._analyse(inside)
-
-    def _analyse(self, among: np.ndarray) -> information.Analysis:
-        """What is determined of the parameters that the mask `among` selects."""
-        if self.objective.information is None:
-            matrix, gross = self.hessian, np.abs(self.hessian.diagonal())
-        else:
-            matrix, gross = self.objective.information(self.x)
-        names = tuple(np.array(self.objective.names, object)[among])
-        return information.analyse(matrix[among][:, among], gross[among], names, self.x[among])
-
-    def covariance(self) -> Array:
-        """The inverse Hessian. A parameter on a bound counts as held there, and gets NaN."""
-        inside = np.ix_(~self.on_bound, ~self.on_bound)
-        covariance = np.full_like(self.hessian, np.nan)
-        if self.identifiability is None:
-            covariance[inside] = information.inverse_if_positive(self.hessian[inside])
-        else:
-            covariance[inside] = information.covariance_within(
-                self.identifiability, self.hessian[inside]
-            )
-        return covariance
-
-    def spread(self) -> tuple[Array, Array]:
-        """A factor of the covariance of what is determined, and the directions that are not."""
-        inside = ~self.on_bound
-        analysis = self.identifiability
-        span = np.eye(inside.sum()) if analysis is None else analysis.span
-        null = np.zeros((0, inside.sum())) if analysis is None else analysis.directions
-        factor = np.zeros((self.x.size, span.shape[1]))
-        directions = np.zeros((len(null), self.x.size))
-        directions[:, inside] = null
-        try:
-            root = np.linalg.cholesky(span.T @ self.hessian[inside][:, inside] @ span)
-            factor[inside] = np.linalg.solve(root, span.T).T
-        except np.linalg.LinAlgError:
-            factor[:] = np.nan
-        return factor, directions
+def free_at(objective: Objective, sample: Sample) -> np.ndarray:
+    """Which parameters are neither held nor pressed against a bound."""
+    room = room_downhill(objective, sample)
+    near = room <= _NEAR_BOUND * np.abs(sample.x - objective.anchor)
+    return ~(near & (np.abs(sample.gradient) * np.where(near, room, 0) < TOLERANCE))

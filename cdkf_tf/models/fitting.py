@@ -1,50 +1,28 @@
 """The two ways to fit: `fit`, which looks after everything, and the thesis's `mle_fit`."""
 
 import functools
+import time
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult
 
-from cdkf_tf.inference import optimiser
+from cdkf_tf.inference import notes
+from cdkf_tf.inference.as_asked import minimise_as_asked
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.optimum import Point
+from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE
+from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from, judge, scatter
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.problem import Problem
-from cdkf_tf.support import tasks
-from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
-from cdkf_tf.support.errors import FitWarning, IdentifiabilityWarning, ModelCheckWarning, warn
+from cdkf_tf.support import tasks, waiting
+from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
+from cdkf_tf.support.errors import FitWarning, ModelCheckWarning, warn
 
-# SciPy's own tolerances, which `mle_fit` leaves to its caller, stop about this far from the top.
-_LOOSE_TOLERANCE = 1e-3
-
-
-def estimate_from(objective: Objective, x: Array) -> Estimate:
-    """Search from x, and judge where that ends."""
-    result, point = optimiser.search(objective, x)
-    while objective.refine(result.x):
-        result, point = optimiser.search(objective, result.x)
-    fault = point.fault(optimiser.TOLERANCE)
-    factor, directions = point.spread()
-    nobody = np.zeros(x.size, bool)
-    if fault:
-        factor, directions = np.full((x.size, 1), np.nan), directions[:0]
-    return Estimate(result, factor, directions, point.on_bound, nobody, fault, _notes(point, fault))
-
-
-def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:
-    """Fit from x, or from the problem's start, with no warning and no bar."""
-    objective = problem.objective(x)
-    objective.require_start()
-    estimate = estimate_from(objective, objective.start)
-    return Fit(model, problem, estimate, [-estimate.optimizer.fun])
-
-
-def _from_start(problem: Problem, x: Array) -> Estimate:
-    return estimate_from(problem.objective(), x)
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 
 def fit(
@@ -61,86 +39,111 @@ def fit(
     """Search from each start, keep the best, and warn of what is wrong with it."""
     starts, random = as_count(starts, "starts"), as_generator(seed)
     tasks.require_executor(executor)
+    deadline = deadline_after(time_limit)
+    with waiting.announcing(progress):
+        objective = check_start(problem, check)
+        best, logliks = search(
+            problem, objective, starts, random, executor, progress=progress, deadline=deadline
+        )
+        return conclude(model, problem, best, logliks)
+
+
+def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:
+    """Fit from x, or from the problem's start, with no warning and no bar."""
+    objective = problem.objective(x)
+    objective.require_bounds()
+    estimate = estimate_from(objective, objective.start)
+    return Fit(model, problem, estimate, [-estimate.optimizer.fun])
+
+
+def deadline_after(time_limit: float | None) -> float:
+    """What `time.time` will read when the limit runs out. Workers can read that clock too."""
+    if time_limit is None or np.array_equal(time_limit, np.inf):
+        return np.inf
+    seconds = as_number(time_limit, "time_limit")
+    if seconds <= 0:
+        raise ValueError(f"time_limit is {seconds:g}, but must be a positive number of seconds")
+    return time.time() + seconds
+
+
+def check_start(problem: Problem, check: bool) -> Objective:
+    """The objective, if its start will do. With `check`, warn of what endangers the estimate."""
     objective = problem.objective()
     objective.require_start()
-    values = problem.layout.values(objective.start)
-    for remark in problem.engine.remarks(problem.batch, values, dangers_only=True) if check else ():
-        warn(f"{remark.text}. If that is intended, pass check=False", ModelCheckWarning)
+    if check:
+        values = problem.layout.values(objective.start)
+        for remark in problem.engine.remarks(problem.batch, values, dangers_only=True):
+            warn(f"{remark.text}. If that is intended, pass check=False", ModelCheckWarning)
+    return objective
+
+
+def search(
+    problem: Problem,
+    objective: Objective,
+    starts: int,
+    random: np.random.Generator,
+    executor: Executor | None,
+    *,
+    progress: bool | None,
+    deadline: float = np.inf,
+) -> tuple[Estimate, list[float]]:
+    """The best estimate from all starts, and ln L where each ended. It warns of nothing."""
     if starts == 1:
         with tasks.progress_bar(progress, "fit", None, " evaluations") as bar:
-            estimates = [estimate_from(replace(objective, tick=bar.update), objective.start)]
-    else:
-        points = [objective.start, *(_scatter(objective, random) for _ in range(starts - 1))]
-        bar = tasks.progress_bar(progress, "fit", starts, "start")
-        estimates = tasks.run_all(functools.partial(_from_start, problem), points, executor, bar)
-    ended = [estimate for estimate in estimates if isinstance(estimate, Estimate)]
+            only = estimate_from(replace(objective, tick=bar.update), objective.start, deadline)
+        return only, [-only.optimizer.fun]
+    points = [objective.start, *(scatter(objective, random) for _ in range(starts - 1))]
+    bar = tasks.progress_bar(progress, "fit", starts, "start")
+    job = functools.partial(_from_start, problem, deadline)
+    outcomes = tasks.run_all(job, points, executor, bar)
+    ended = [one for one in outcomes if isinstance(one, Estimate)]
     if not ended:
-        raise RuntimeError(f"every start failed, the first with: {estimates[0]!r}")
+        raise RuntimeError(f"every start failed, the first with: {outcomes[0]!r}")
     # Among equals, a checked optimum comes first.
-    best = min(ended, key=lambda e: e.optimizer.fun + 100 * optimiser.TOLERANCE * bool(e.fault))
-    if not best.fault:
-        problem.verify(best.optimizer.x)
-    for category, note in best.notes:
-        warn(note, category)
-    logliks = [-e.optimizer.fun if isinstance(e, Estimate) else np.nan for e in estimates]
+    best = min(ended, key=lambda one: one.optimizer.fun + NOTICEABLE * bool(one.fault))
+    faults = [
+        one.fault if isinstance(one, Estimate) else f"{type(one).__name__}: {one}"
+        for one in outcomes
+    ]
+    said = notes.of_starts(faults)
+    if OUT_OF_TIME in faults and not best.fault:
+        text = f"The time limit cut {faults.count(OUT_OF_TIME)} of {starts} starts short."
+        said.append((FitWarning, text))
+    logliks = [-one.optimizer.fun if isinstance(one, Estimate) else np.nan for one in outcomes]
+    return replace(best, notes=best.notes + said), logliks
+
+
+def _from_start(problem: Problem, deadline: float, x: Array) -> Estimate:
+    return estimate_from(problem.objective(), x, deadline)
+
+
+def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[float]) -> Fit:
+    """Warn of what is wrong with an estimate, and make it a Fit."""
+    _warn_of(problem, best)
     return Fit(model, problem, best, logliks)
 
 
-def _scatter(objective: Objective, random: np.random.Generator) -> Array:
-    """A random start where the likelihood is defined, if a few draws find one.
-
-    It lies within a factor of ten of the given start, or anywhere between two finite bounds.
-    """
-    x0, lower, upper = objective.start, objective.lower, objective.upper
-    coordinates = optimiser.Coordinates.around(x0, lower, upper, np.ones(x0.size))
-    z0, z_lower, z_upper = map(coordinates.to_z, (x0, lower, upper))
-    boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(boxed, z_lower, np.maximum(z0 - np.log(10), z_lower))
-    high = np.where(boxed, z_upper, np.minimum(z0 + np.log(10), z_upper))
-    for _ in range(20):
-        x = np.clip(coordinates.to_x(random.uniform(low, high)), lower, upper)
-        if objective.attempt(x):
-            break
-    return x
-
-
-def _notes(point: Point, fault: str | None) -> list[tuple[type[FitWarning], str]]:
-    """What the user must be told about an end point."""
-    if fault:
-        return [(FitWarning, f"The fit did not converge: {fault}. Try other starts, or bounds.")]
-    notes: list[tuple[type[FitWarning], str]] = []
-    names = np.array(point.objective.names, object)
-    if (stuck := point.on_bound & (point.objective.lower < point.objective.upper)).any():
-        text = (
-            f"On a bound: {', '.join(names[stuck])}. There is no standard error for that, and the "
-            "others' take it as fixed. If that is a surprise, try other starts."
-        )
-        notes.append((FitWarning, text))
-    if point.identifiability is not None and not point.identifiability.ok:
-        advice = (
-            "\nIf this holds only near the estimate, the other standard errors may be too small: "
-            'try other starts, and conf_int(method="profile").'
-        )
-        notes.append((IdentifiabilityWarning, point.identifiability.verdict() + advice))
-    if np.isnan(point.covariance().diagonal()[~point.on_bound]).any():
-        text = "The likelihood is too flat here for its Hessian to give standard errors."
-        notes.append((IdentifiabilityWarning, text))
-    return notes
+def _warn_of(problem: Problem, estimate: Estimate) -> None:
+    if not estimate.fault:
+        problem.verify(estimate.x)
+    for category, note in estimate.notes:
+        if category is not None:
+            warn(note, category)
 
 
 def mle_fit(
     problem: Problem, objective: Objective, method: Any, options: dict[str, Any] | None
-) -> OptimizeResult:
+) -> "OptimizeResult":
     """SciPy's result, with `success` put to the test."""
-    result, point = optimiser.minimise_as_asked(objective, method, options)
-    fault = point.fault(_LOOSE_TOLERANCE if result.success else optimiser.TOLERANCE)
+    with np.errstate(all="ignore"):
+        result, point = minimise_as_asked(objective, method, options)
+        # SciPy's own tolerances, which are the caller's to set, stop that far from the top.
+        fault = point.fault(NOTICEABLE if result.success else TOLERANCE)
+        estimate = judge(result, point, fault)
     if fault or not result.success:
         result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
     result.success = not fault
-    if not fault:
-        problem.verify(point.x)
-    for category, note in _notes(point, fault):
-        warn(note, category)
+    _warn_of(problem, estimate)
     return result
 
 
@@ -148,6 +151,8 @@ def with_bounds(objective: Objective, bounds: Any) -> Objective:
     """Replace the declared bounds by SciPy-style ones, if any are given."""
     if bounds is None:
         return objective
+    from scipy.optimize import Bounds
+
     count = objective.start.size
     try:
         if isinstance(bounds, Bounds):

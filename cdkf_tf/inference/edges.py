@@ -1,0 +1,213 @@
+"""What the data determine at an optimum, and what lies on a bound, on a ridge or ran off.
+
+The Hessian points out the parameters along which the function may be flat. Each is then moved by
+decades while the others follow. That shows what no derivative can: a parameter ran off if the
+function stays level one way and rises the other way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cdkf_tf.inference import information
+from cdkf_tf.inference.objective import Sample
+from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE, Point
+from cdkf_tf.inference.plateau import DECADES
+from cdkf_tf.inference.valley import Valley
+from cdkf_tf.support.arrays import Array
+
+_WALKS = 8
+_WALK_TOLERANCE = 1e-5
+_LEAST_RISE = 1e-4
+_LARGEST_ANALYSIS = 200
+_LEAST_CURVATURE = 1e-12
+# A parameter takes part in a change of another by a factor of e if it moves by this share of its
+# own size, or of its standard error.
+_TAKES_PART = 0.05
+# A level path is bent if it strays from a straight one by this many standard errors.
+_BENT = 0.5
+
+
+class Findings(NamedTuple):
+    """The fields of an Estimate that describe its uncertainty."""
+
+    factor: Array
+    directions: Array
+    on_bound: np.ndarray
+    limits: Array
+    """For each parameter that ran off the value that it heads for, and NaN for the others."""
+    ridges: Array
+    """Those of the directions along which nothing ran off."""
+
+
+class _Walk(NamedTuple):
+    """What moving one parameter by decades showed."""
+
+    outward: int
+    """1 if it ran off away from its anchor, -1 if toward it, and 0 if it did not run off."""
+    enclosed: bool
+    """Whether the function rises on both sides."""
+
+
+class Survey:
+    """Looks along the flat directions at a point. `better` is what it found there, if anything."""
+
+    def __init__(self, point: Point) -> None:
+        self._point, objective = point, point.objective
+        self._inside = point.free & (objective.lower < point.x) & (point.x < objective.upper)
+        self.better: Sample | None = None
+        self._flat = _pivots(point, self._inside)
+        self._walks: dict[int, _Walk] = {}
+        flat = np.flatnonzero(self._flat)
+        if flat.size > _WALKS:
+            flat = np.intersect1d(flat, point.pattern.common)
+        for i in flat.tolist():
+            self._walks[i] = self._walk(i)
+
+    def _walk(self, i: int) -> _Walk:
+        point, objective = self._point, self._point.objective
+        held = self._flat & (point.pattern.rows != i)
+        valley = Valley(point, i, _WALK_TOLERANCE, held)
+        anchor = point.coordinates.anchor[i]
+        # The way back to the start comes first. Far out, rounding may feign a rise.
+        first = 1 if abs(objective.start[i] - anchor) >= abs(point.x[i] - anchor) else -1
+        if objective.start[i] == point.x[i]:
+            first = 1 if point.slopes[i] * (point.x[i] - anchor) >= 0 else -1
+        rises = {first: self._rises(valley, first, DECADES)}
+        rises[-first] = self._rises(valley, -first, 1 if rises[first] else DECADES)
+        lowest = min(valley.samples.values(), key=lambda sample: sample.chi)
+        if lowest.chi < (self.better or point).chi - NOTICEABLE:
+            self.better = lowest
+        if rises[1] == rises[-1] or self._bends(valley):
+            return _Walk(0, rises[1] and rises[-1])
+        if rises[1] and anchor in (objective.lower[i], objective.upper[i]):
+            return self._at_bound(valley)
+        return _Walk(-1 if rises[1] else 1, False)
+
+    def _rises(self, valley: Valley, outward: int, decades: int) -> bool:
+        """Whether the function rises within some decades, away from the anchor or toward it."""
+        point, i = self._point, valley.i
+        anchor, lower, upper = (
+            one[i]
+            for one in (point.coordinates.anchor, point.objective.lower, point.objective.upper)
+        )
+        distance = point.x[i] - anchor
+        for decade in range(1, decades + 1):
+            if point.unit[i] > abs(distance):
+                value = point.x[i] + outward * point.unit[i] * 10.0**decade
+            else:
+                value = anchor + distance * 10.0 ** (outward * decade)
+            height = valley.height(float(np.clip(value, lower, upper)), patient=False)
+            if abs(height) > NOTICEABLE or not lower < value < upper:
+                break
+        return _LEAST_RISE < height < np.inf
+
+    def _bends(self, valley: Valley) -> bool:
+        """Whether the level stretch is a curved ridge, and no straight way to a limit."""
+        point, i = self._point, valley.i
+        others = self._inside & ~self._flat
+        (direction,) = point.responses(np.array([i]), others, _LEAST_CURVATURE)
+        errors, anchor = point.errors_among(others), point.coordinates.anchor
+        for sample in valley.samples.values():
+            if sample.chi < point.chi + NOTICEABLE:
+                moves = np.log((sample.x - anchor) / (point.x - anchor))
+                moves = np.where(np.isfinite(moves), moves, (sample.x - point.x) / point.stretch)
+                straight = moves[i] * direction * _rates(point) / _rates(point)[i]
+                allowed = _BENT * errors * _rates(point) + _TAKES_PART * np.abs(straight)
+                if (np.abs(moves - straight) > allowed)[others].any():
+                    return True
+        return False
+
+    def _at_bound(self, valley: Valley) -> _Walk:
+        """Tell a parameter that ran off toward its bound from one that is on it, or beside it."""
+        height = valley.height(float(self._point.coordinates.anchor[valley.i]), patient=False)
+        if height > NOTICEABLE:
+            return _Walk(-1, False)
+        if height > TOLERANCE:
+            return _Walk(0, True)
+        self._inside[valley.i] = self._flat[valley.i] = False
+        return _Walk(0, False)
+
+    def findings(self) -> Findings:
+        """The covariance of what is determined, and the directions that are not."""
+        point, inside = self._point, self._inside
+        limits, nowhere = np.full(inside.size, np.nan), np.zeros((0, inside.size))
+        if not self._flat.any():
+            return Findings(_factor(point, inside), nowhere, ~inside, limits, nowhere)
+        outward = np.zeros(inside.size)
+        for i, walk in self._walks.items():
+            outward[i] = walk.outward
+        exact, kept = self._exact_ridges(inside & (outward == 0))
+        flat = _pivots(point, kept) | (outward != 0)
+        for i, walk in self._walks.items():
+            freed = (kept & ~flat) | (point.pattern.rows == i)
+            if walk.enclosed and flat[i] and np.isfinite(_factor(point, freed)).all():
+                flat[i] = False
+        kept &= ~flat
+        pivots = np.flatnonzero(flat)
+        steps = point.responses(pivots, kept, _LEAST_CURVATURE)
+        running = outward[pivots] != 0
+        least = np.where(running[:, None], 1, np.minimum(point.errors_among(kept), 1))
+        steps[np.abs(steps) < _TAKES_PART * least] = 0
+        side = np.sign(point.x - point.coordinates.anchor)
+        directions = steps * point.stretch * np.where(running, (outward * side)[pivots], 1)[:, None]
+        for direction in directions[running]:
+            bounds = np.where(direction > 0, point.objective.upper, point.objective.lower)
+            heading = np.where(direction * side > 0, bounds, point.coordinates.anchor)
+            limits = np.where(direction == 0, limits, heading)
+        ridges = np.vstack([exact, directions[~running]])
+        return Findings(
+            _factor(point, kept), np.vstack([ridges, directions[running]]), ~inside, limits, ridges
+        )
+
+    def _exact_ridges(self, among: np.ndarray) -> tuple[Array, np.ndarray]:
+        """The ridges that the information shows, and `among` less one parameter for each.
+
+        It is asked only about several parameters at once: the Hessian can tell that one is flat.
+        """
+        point, kept = self._point, among.copy()
+        entangled = self._flat & among & point.entangled
+        ask = point.objective.information
+        if ask is None or not entangled.any() or among.size > _LARGEST_ANALYSIS:
+            return np.zeros((0, among.size)), kept
+        matrix, gross = ask(point.x)
+        names = tuple(np.array(point.objective.names, object)[among])
+        analysis = information.analyse(matrix[among][:, among], gross[among], names, point.x[among])
+        ridges = np.zeros((len(analysis.directions), among.size))
+        ridges[:, among] = analysis.directions
+        kept[information.pivots(ridges / point.stretch)] = False
+        return ridges, kept
+
+
+def _rates(point: Point) -> Array:
+    """The change of each parameter's logarithm for a step of 1 in the search's coordinates."""
+    return point.stretch / np.where(
+        point.x == point.coordinates.anchor, point.stretch, point.x - point.coordinates.anchor
+    )
+
+
+def _pivots(point: Point, among: np.ndarray) -> np.ndarray:
+    """As few parameters as can be held to leave the others clearly determined."""
+    held, pattern = np.zeros(among.size, bool), point.pattern
+    while True:
+        free = among & ~held
+        errors = point.errors if (free == point.free).all() else point.errors_among(free)
+        doubt = np.where(point.flat(errors), errors, 0)
+        if not doubt.any():
+            return held
+        if doubt[pattern.common].any():
+            held[pattern.common[np.argmax(doubt[pattern.common])]] = True
+        else:
+            doubts = doubt[pattern.members]
+            worst = pattern.members[np.arange(len(doubts)), doubts.argmax(axis=1)]
+            held[worst[doubts.any(axis=1)]] = True
+
+
+def _factor(point: Point, free: np.ndarray) -> Array:
+    """A factor of the inverse Hessian among the `free` parameters, or NaN unless it is positive."""
+    scale = np.where(free, np.abs(point.hessian.diagonal) ** -0.5, 0)
+    if np.isfinite(scale).all():
+        root = point.hessian.scaled(scale).root(free, _LEAST_CURVATURE)
+        if root.curvatures.min() > _LEAST_CURVATURE:
+            return root.dense() * scale[:, None]
+    return np.full((free.size, 1), np.nan)
