@@ -19,6 +19,9 @@ _BOUND_AT_HAND = 0.02
 _LEVEL = 1e-3
 _MOST_DECADES = 24
 _NARROWEST = 1e-6
+_HALVING = 5
+# A profile that climbs this far above the fit is on another hill, and gives this one no end.
+_OTHER_OPTIMUM = 1.0
 
 
 class _Trial(NamedTuple):
@@ -35,6 +38,7 @@ class Side:
         centre, i = valley.centre, valley.i
         self._centre, self._anchor = float(centre.x[i]), float(centre.coordinates.anchor[i])
         self.bound = float((centre.objective.upper if way > 0 else centre.objective.lower)[i])
+        self._bound_is_defined = True
         # Zero is approached by decades if it is the bound, or if the parameter ran off from it.
         far_out = centre.flat(centre.errors)[i] and centre.unit[i] <= abs(self._centre)
         nearing = (self._anchor - self._centre) * way > 0
@@ -59,7 +63,7 @@ class Side:
         return end
 
     def loosen(self, value: float) -> bool:
-        """Lower the optimum at `value` by freeing parameters that are stuck, and say if it worked."""
+        """Lower the optimum at `value` by freeing what is stuck, and say whether that worked."""
         valley = self._valley
         objective, guide = valley.holding(value), valley.guide_at(value)
         if not (plateau.vague(guide) & (objective.lower < objective.upper)).any():
@@ -91,21 +95,21 @@ class Side:
                 return (self._within_bound(aim) if close else value), value
             if latest.depth < self._depth:
                 earlier, rise = rise, (latest.depth**2 - inner.depth**2) / 2
-                if (
-                    self._is_long(inner.value, value)
-                    and abs(rise) < min(_LEVEL, earlier / 2)
-                    and earlier > _LEVEL / 10
-                ):
+                fading = earlier > _LEVEL / 10 and abs(rise) < min(_LEVEL, earlier / 2)
+                levelled = fading and self._is_long(inner.value, value)
+                if levelled or self._valley.height(value) < -_OTHER_OPTIMUM:
                     return self.bound, None
                 inner = latest
             elif value != self.bound or np.isfinite(latest.depth):
                 outer = latest
+            else:
+                self._bound_is_defined = False
             if outer is None:
-                value = self._further(inner.value, aim, try_bound=value != self.bound)
-                continue
-            if abs(outer.value - inner.value) < _NARROWEST * abs(inner.value - self._anchor):
+                value = self._further(inner.value, aim)
+            elif abs(outer.value - inner.value) < _NARROWEST * abs(inner.value - self._anchor):
                 break
-            value = self._between(inner.value, outer.value, aim, halve=turn % 4 == 3)
+            else:
+                value = self._between(inner.value, outer.value, aim, halve=turn % _HALVING == 0)
         return inner.value, inner.value
 
     def _secant(self, one: _Trial, other: _Trial) -> float:
@@ -123,21 +127,20 @@ class Side:
         small, large = sorted((abs(one - self._anchor), abs(other - self._anchor)))
         return large > _GROWTH / 2 * small
 
-    def _further(self, inner: float, aim: float, *, try_bound: bool) -> float:
+    def _further(self, inner: float, aim: float) -> float:
         """The next value while the end lies beyond all trials."""
         if self._by_decades:
             limit = self._anchor + (inner - self._anchor) / _GROWTH
         else:
             limit = self._centre + (inner - self._centre) * _GROWTH
         # A secant falls short where the profile levels off, so a long step is made longer.
-        value = inner + (aim - inner) * (
-            1.5 if abs(aim - inner) > abs(inner - self._centre) / 4 else 1
-        )
-        value = self._within_bound(value if (limit - value) * self._way > 0 else limit)
+        if abs(aim - inner) > abs(inner - self._centre) / 4:
+            aim += (aim - inner) / 2
+        value = self._within_bound(aim if (limit - aim) * self._way > 0 else limit)
+        if not self._bound_is_defined:
+            return self.bound + (inner - self.bound) / _GROWTH if value == self.bound else value
         at_hand = abs(self.bound - value) < _BOUND_AT_HAND * abs(self.bound - self._centre)
-        if value == self.bound and not try_bound:
-            return self.bound + (inner - self.bound) / _GROWTH
-        return self.bound if try_bound and at_hand else value
+        return self.bound if at_hand else value
 
     def _between(self, inner: float, outer: float, aim: float, *, halve: bool) -> float:
         """The next value once the end is enclosed."""

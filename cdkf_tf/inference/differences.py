@@ -7,7 +7,7 @@ from cdkf_tf.inference.objective import Objective, Sample
 from cdkf_tf.support.arrays import Array
 
 # Steps as shares of a parameter's size, or of its standard error with all the others held.
-_QUICK_STEP = 1e-5
+_QUICK_STEP = 1e-6
 _WIDEST_STEP = 1e-3
 _STEP_IN_ERRORS = 5e-3
 _LEAST_STEP = 1e-11
@@ -20,12 +20,11 @@ _RETREATS = ((1, 2), (-1, -2), (1e-2, 2e-2), (-1e-2, -2e-2), (1e-4, 2e-4), (-1e-
 
 
 class Differences:
-    """Differences around one sample, by the parameters that the mask `free` selects."""
+    """Differences around one sample, by the parameters that are not held."""
 
-    def __init__(
-        self, objective: Objective, pattern: Pattern, sample: Sample, free: np.ndarray
-    ) -> None:
-        self._objective, self._pattern, self._sample, self._free = objective, pattern, sample, free
+    def __init__(self, objective: Objective, pattern: Pattern, sample: Sample) -> None:
+        self._objective, self._pattern, self._sample = objective, pattern, sample
+        self._free = objective.lower < objective.upper
         self._distance = np.abs(sample.x - objective.anchor)
         self.unit = self._distance.copy()
         """The size of a large change in each parameter: as a rule, its way to its anchor."""

@@ -26,6 +26,8 @@ _LEAST_CURVATURE = 1e-12
 _TAKES_PART = 0.05
 # A level path is bent if it strays from a straight one by this many standard errors.
 _BENT = 0.5
+# A parameter with less slope than this on its bound is tried this many of its units inside.
+_IDLE, _OFF_BOUND = 1e-2, 3.0
 
 
 class Findings(NamedTuple):
@@ -58,11 +60,32 @@ class Survey:
         self.better: Sample | None = None
         self._flat = _pivots(point, self._inside)
         self._walks: dict[int, _Walk] = {}
+        self._partners: dict[int, np.ndarray] = {}
         flat = np.flatnonzero(self._flat)
         if flat.size > _WALKS:
             flat = np.intersect1d(flat, point.pattern.common)
+            own = self._flat & ~np.isin(point.pattern.rows, flat)
+            for members in point.pattern.sets(own):
+                self._probe(members)
         for i in flat.tolist():
             self._walks[i] = self._walk(i)
+
+    def _probe(self, members: np.ndarray) -> None:
+        """In place of walks for many groups, step a decade each way and read each one's slope."""
+        point = self._point
+        others = self._inside & ~self._flat
+        others[point.pattern.common] = False
+        steps = point.responses(members, others, _LEAST_CURVATURE)
+        steps *= np.sign(point.x - point.coordinates.anchor)[members, None]
+        slopes = np.zeros((2, members.size))
+        for row, outward in zip(slopes, (-1, 1), strict=True):
+            sample = point.moved(outward * np.log(10) * steps.sum(axis=0))
+            if sample is not None:
+                row[:] = outward * steps @ (sample.gradient * point.coordinates.stretch(sample.x))
+        for i, (down, up) in zip(members.tolist(), slopes.T.tolist(), strict=True):
+            enclosed = min(down, up) > TOLERANCE
+            runs = not enclosed and max(down, up) > _LEAST_CURVATURE
+            self._walks[i] = _Walk((-1 if up > down else 1) if runs else 0, enclosed)
 
     def _walk(self, i: int) -> _Walk:
         point, objective = self._point, self._point.objective
@@ -78,7 +101,8 @@ class Survey:
         lowest = min(valley.samples.values(), key=lambda sample: sample.chi)
         if lowest.chi < (self.better or point).chi - NOTICEABLE:
             self.better = lowest
-        if rises[1] == rises[-1] or self._bends(valley):
+        self._partners[i] = self._strays(valley)
+        if rises[1] == rises[-1] or self._partners[i].any():
             return _Walk(0, rises[1] and rises[-1])
         if rises[1] and anchor in (objective.lower[i], objective.upper[i]):
             return self._at_bound(valley)
@@ -102,21 +126,24 @@ class Survey:
                 break
         return _LEAST_RISE < height < np.inf
 
-    def _bends(self, valley: Valley) -> bool:
-        """Whether the level stretch is a curved ridge, and no straight way to a limit."""
+    def _strays(self, valley: Valley) -> np.ndarray:
+        """Which parameters leave a straight line where the valley is level: that makes a ridge."""
         point, i = self._point, valley.i
-        others = self._inside & ~self._flat
-        (direction,) = point.responses(np.array([i]), others, _LEAST_CURVATURE)
-        errors, anchor = point.errors_among(others), point.coordinates.anchor
+        others, anchor = self._inside & ~self._flat, point.coordinates.anchor
+        # From the search's coordinates to logarithms.
+        rates = point.stretch / np.where(point.x == anchor, point.stretch, point.x - anchor)
+        (direction,) = point.responses(np.array([i]), others, _LEAST_CURVATURE) * rates
+        errors = point.errors_among(others) * np.abs(rates)
+        strays = np.zeros(others.size, bool)
         for sample in valley.samples.values():
-            if sample.chi < point.chi + NOTICEABLE:
+            if abs(sample.chi - point.chi) < _LEAST_RISE / 2:
                 moves = np.log((sample.x - anchor) / (point.x - anchor))
-                moves = np.where(np.isfinite(moves), moves, (sample.x - point.x) / point.stretch)
-                straight = moves[i] * direction * _rates(point) / _rates(point)[i]
-                allowed = _BENT * errors * _rates(point) + _TAKES_PART * np.abs(straight)
-                if (np.abs(moves - straight) > allowed)[others].any():
-                    return True
-        return False
+                moves = np.where(
+                    np.isfinite(moves), moves, (sample.x - point.x) / point.stretch * rates
+                )
+                straight = moves[i] * direction / direction[i]
+                strays |= np.abs(moves - straight) > _BENT * errors + _TAKES_PART * np.abs(straight)
+        return strays & others
 
     def _at_bound(self, valley: Valley) -> _Walk:
         """Tell a parameter that ran off toward its bound from one that is on it, or beside it."""
@@ -139,16 +166,21 @@ class Survey:
             outward[i] = walk.outward
         exact, kept = self._exact_ridges(inside & (outward == 0))
         flat = _pivots(point, kept) | (outward != 0)
-        for i, walk in self._walks.items():
-            freed = (kept & ~flat) | (point.pattern.rows == i)
-            if walk.enclosed and flat[i] and np.isfinite(_factor(point, freed)).all():
-                flat[i] = False
+        enclosed = np.zeros(inside.size, bool)
+        enclosed[[i for i, walk in self._walks.items() if walk.enclosed]] = True
+        for members in point.pattern.sets(enclosed & flat):
+            fewer = flat & ~np.isin(point.pattern.rows, members)
+            if np.isfinite(_factor(point, kept & ~fewer)[:, 0]).all():
+                flat = fewer
         kept &= ~flat
         pivots = np.flatnonzero(flat)
         steps = point.responses(pivots, kept, _LEAST_CURVATURE)
         running = outward[pivots] != 0
         least = np.where(running[:, None], 1, np.minimum(point.errors_among(kept), 1))
-        steps[np.abs(steps) < _TAKES_PART * least] = 0
+        apart = np.abs(steps) < _TAKES_PART * least
+        for row, i in zip(apart, pivots.tolist(), strict=True):
+            row &= ~self._partners.get(i, np.False_)
+        steps[apart] = 0
         side = np.sign(point.x - point.coordinates.anchor)
         directions = steps * point.stretch * np.where(running, (outward * side)[pivots], 1)[:, None]
         for direction in directions[running]:
@@ -167,6 +199,7 @@ class Survey:
         """
         point, kept = self._point, among.copy()
         entangled = self._flat & among & point.entangled
+        entangled[[i for i, partners in self._partners.items() if partners.any()]] = True
         ask = point.objective.information
         if ask is None or not entangled.any() or among.size > _LARGEST_ANALYSIS:
             return np.zeros((0, among.size)), kept
@@ -179,11 +212,23 @@ class Survey:
         return ridges, kept
 
 
-def _rates(point: Point) -> Array:
-    """The change of each parameter's logarithm for a step of 1 in the search's coordinates."""
-    return point.stretch / np.where(
-        point.x == point.coordinates.anchor, point.stretch, point.x - point.coordinates.anchor
-    )
+def off_bound_along_ridge(point: Point) -> Sample | None:
+    """An equally good sample inside, if a parameter is on its bound only as the end of a ridge."""
+    objective = point.objective
+    on_lower, on_upper = point.x == objective.lower, point.x == objective.upper
+    idle = np.flatnonzero((on_lower != on_upper) & (np.abs(point.slopes) < _IDLE))
+    for i in idle.tolist() if idle.size <= _WALKS else ():
+        step = (
+            _OFF_BOUND
+            * min(abs(point.hessian.diagonal[i]) ** -0.5, point.unit[i])
+            * (1 if on_lower[i] else -1)
+        )
+        value = float(np.clip(point.x[i] + step, objective.lower[i], objective.upper[i]))
+        valley = Valley(point, i, TOLERANCE)
+        inside = objective.lower[i] < value < objective.upper[i]
+        if inside and valley.height(value, patient=False) < TOLERANCE:
+            return valley.samples[value]
+    return None
 
 
 def _pivots(point: Point, among: np.ndarray) -> np.ndarray:

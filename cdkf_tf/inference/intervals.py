@@ -1,5 +1,6 @@
 """Confidence intervals: Wald's where the likelihood bears them out, and otherwise its profile."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from cdkf_tf.inference import panel
 from cdkf_tf.inference.crossing import Side
 from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.information import listed
 from cdkf_tf.inference.objective import Objective, Sample
 from cdkf_tf.inference.optimum import NOTICEABLE, Point
 from cdkf_tf.inference.valley import Valley
@@ -21,6 +23,8 @@ TRUSTED = 0.1
 # Nearer to a bound than this many standard errors, the likelihood is asked about the bound itself.
 _NEAR_BOUND = 4.0
 _ONE_BY_ONE = 30
+_FIRST_STEP = 0.8
+_HIGHER = 2 * NOTICEABLE
 _CURVE_POINTS, _CURVE_REACH = 8, 1.15
 
 
@@ -89,6 +93,7 @@ def confidence(
     if estimate.fault and not always:
         return Intervals(ends, profiled)
     wanted = always | ~estimate.undetermined | estimate.ran_off
+    visited: list[Sample] = []
     bar = tasks.progress_bar(progress, "intervals", None, " evaluations")
     with bar, waiting.announcing(progress), np.errstate(all="ignore"):
         centre = _centre(replace(objective, tick=bar.update), estimate)
@@ -103,7 +108,8 @@ def confidence(
             valley = Valley(centre, i, effort.tolerance)
             if always or not _borne_out(valley, ends[i], estimate.stderr[i], depth):
                 ends[i], profiled[i] = _ends(valley, estimate, ends[i], depth, effort), True
-            _warn_if_higher(valley)
+            visited += valley.samples.values()
+    _warn_if_higher(centre, visited)
     return Intervals(ends, profiled)
 
 
@@ -133,7 +139,7 @@ def curve(
         if values is None:
             values = _values_to_show(valley, interval, bounds)
         heights = {v: valley.height(v) for v in sorted(values, key=lambda v: abs(v - middle))}
-    _warn_if_higher(valley)
+    _warn_if_higher(centre, valley.samples.values())
     loglik = -centre.chi - np.array([heights[value] for value in values])
     return Curve(values, loglik, interval, -centre.chi - depth**2 / 2)
 
@@ -182,22 +188,21 @@ def _ends(
     """The profile's interval. It reaches a bound wherever the likelihood accepts that bound."""
     centre, i = valley.centre, valley.i
     middle, error, ends = centre.x[i], estimate.stderr[i], []
+    anchor = centre.coordinates.anchor[i]
     for way, guess in zip((-1, 1), guesses.tolist(), strict=True):
         side = Side(valley, way, depth)
         room = abs(side.bound - middle)
-        if estimate.ran_off[i] and (estimate.directions[:, i] * way >= 0).all():
-            toward_zero = (centre.coordinates.anchor[i] - middle) * way > 0
-            if side.bound == centre.coordinates.anchor[i] or not toward_zero:
-                ends.append(side.bound)
-                continue
+        heading = estimate.ran_off[i] and (estimate.directions[:, i] * way >= 0).all()
+        passes_zero = (anchor - middle) * (side.bound - anchor) > 0
+        if room == 0 or (heading and not passes_zero):
+            ends.append(side.bound)
+            continue
         if guess == side.bound:
-            guess = middle + way * min(
-                0.9 * room, depth * error if error < np.inf else 0.9 * centre.unit[i]
-            )
-        end = side.end(guess, effort.precision) if room else side.bound
-        if end != side.bound and not room >= _NEAR_BOUND * error and side.accepts_bound():
-            end = side.bound
-        ends.append(end)
+            reach = depth * error if np.isfinite(error) else _FIRST_STEP * centre.unit[i]
+            guess = middle + way * min(reach, _FIRST_STEP * room)
+        end = side.end(guess, effort.precision)
+        far = room >= _NEAR_BOUND * error
+        ends.append(side.bound if end != side.bound and not far and side.accepts_bound() else end)
     return ends[0], ends[1]
 
 
@@ -218,12 +223,14 @@ def _values_to_show(
     return np.unique(values)
 
 
-def _warn_if_higher(valley: Valley) -> None:
-    best = min(valley.samples.values(), key=lambda sample: sample.chi)
-    if best.chi < valley.centre.chi - NOTICEABLE:
-        name = valley.centre.objective.names[valley.i]
+def _warn_if_higher(centre: Point, visited: Iterable[Sample]) -> None:
+    best = min(visited, key=lambda sample: sample.chi, default=centre.sample)
+    if best.chi < centre.chi - _HIGHER:
+        pairs = zip(centre.objective.names, best.x.tolist(), strict=True)
+        place = listed([f"{name!r}: {value:.4g}" for name, value in pairs])
         warn(
-            f"the profile of {name} reaches ln L = {-best.chi:.6g}, above the fit's, at {name} = "
-            f"{best.x[valley.i]:.6g}: refit from there, or with several starts",
+            f"a profile reaches ln L = {-best.chi:.6g}, above the fit's {-centre.chi:.6g}, so an "
+            f"interval may have no end on that side: refit from th={{{place}}}, or with several "
+            "starts",
             FitWarning,
         )

@@ -25,6 +25,7 @@ _SHRINK = 1e-3
 # A parameter is tried on its bound once the way there is worth less than this in ln L.
 _LAST_STRETCH = 0.1
 _BEYOND = 1.5
+_DECADE = 10
 
 
 class Guarded:
@@ -133,7 +134,7 @@ def settle(
     iterations = max(_LEAST_ITERATIONS, _ITERATIONS_PER_COLUMN * point.pattern.partner.shape[1])
     barred, done = np.zeros(start.x.size, bool), 0
     for _ in range(_ROUNDS):
-        sample = _onto_bounds(point, barred)
+        sample = _away_from_bounds(point, tolerance) or _onto_bounds(point, barred)
         if sample is point.sample and point.gain <= tolerance:
             if tolerance <= TOLERANCE and not (point.careful or point.clear):
                 point.measure_carefully()
@@ -157,6 +158,20 @@ def settle(
         else:
             point.measure_carefully()
     return Descent(point, False, done)
+
+
+def _away_from_bounds(point: Point, tolerance: float) -> Sample | None:
+    """A better sample by a plain Newton step in parameters that are decades too near to zero."""
+    if point.gain > _LAST_STRETCH * point.x.size:
+        return None
+    curvature = point.hessian.diagonal
+    step = -point.gradient / np.where(curvature > 0, curvature, np.inf)
+    far = step / (point.x - point.coordinates.anchor) > _DECADE
+    far &= point.free & (point.stretch < np.abs(step)) & (-step * point.gradient > 2 * tolerance)
+    if not far.any():
+        return None
+    sample = point.objective.sample(point.objective.clip(point.x + step * far))
+    return sample if sample is not None and sample.chi < point.chi - tolerance / 2 else None
 
 
 def _onto_bounds(point: Point, barred: np.ndarray) -> Sample:

@@ -26,7 +26,7 @@ _NEAR_BOUND = 1e-3
 
 # How many times a parameter's variance may exceed what it would be with all the others held.
 _ENTANGLED = 1e6
-_CLEAR = 1e4
+_CLEAR = 1e3
 _QUICK_ERROR = 1e-3
 
 
@@ -41,8 +41,9 @@ class Point:
         self.pattern = pattern or Pattern(objective.groups, self.x.size)
         self.free = free_at(objective, sample)
         """Which parameters are neither held nor pressed against a bound."""
-        self._differences = Differences(objective, self.pattern, sample, self.free)
+        self._differences = Differences(objective, self.pattern, sample)
         self._measured = self._differences.quick()
+        self.free = self.free & ~self._all_but_on_bound()
         self.unit = self._differences.unit
         """The size of a large change in each parameter."""
         self.coordinates = Coordinates.around(objective, self.x, self.unit)
@@ -50,6 +51,12 @@ class Point:
         self.slopes = self.gradient * self.stretch
         self.careful = False
         self._digest()
+
+    def _all_but_on_bound(self) -> np.ndarray:
+        """Which parameters are driven against a bound from so near that the rest does not matter."""
+        room, slope = room_downhill(self.objective, self.sample), np.abs(self.gradient)
+        near = room < _NEAR_BOUND * np.abs(self.x - self.objective.anchor)
+        return near & (room * self._measured.diagonal < slope) & (room * slope < NOTICEABLE / 10)
 
     def measure_carefully(self) -> None:
         """Replace the Hessian by one from central differences."""
@@ -161,6 +168,4 @@ def room_downhill(objective: Objective, sample: Sample) -> Array:
 
 def free_at(objective: Objective, sample: Sample) -> np.ndarray:
     """Which parameters are neither held nor pressed against a bound."""
-    room = room_downhill(objective, sample)
-    near = room <= _NEAR_BOUND * np.abs(sample.x - objective.anchor)
-    return ~(near & (np.abs(sample.gradient) * np.where(near, room, 0) < TOLERANCE))
+    return room_downhill(objective, sample) > 0

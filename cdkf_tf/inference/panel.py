@@ -12,9 +12,9 @@ from cdkf_tf.inference.optimiser import settle
 from cdkf_tf.inference.optimum import Point
 from cdkf_tf.support.arrays import Array
 
-_STEPS = 60
+_STEPS = 80
 _STEPS_PER_END = 3
-_LONGEST_STEP = 0.7
+_LONGEST_STEP = 0.35
 _TOLERANCE_PER_GROUP = 1e-4
 _RETREATS = 4
 _LEVEL = 1e-3

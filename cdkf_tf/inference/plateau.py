@@ -1,4 +1,4 @@
-"""Ways off a plateau, where a time constant or a variance is so far out that no slope shows the way."""
+"""Ways off a plateau, where a time constant or a variance is too far out to have a slope."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def vague(point: Point) -> np.ndarray:
 
 
 def scan(point: Point) -> Sample | None:
-    """A noticeably better sample that differs by decades in one vague parameter, if there is one."""
+    """A noticeably better sample that differs by decades in one vague parameter, or None."""
     doubtful = vague(point)
     for members in point.pattern.sets(doubtful) if doubtful.any() else ():
         for factor in (10, 0.1):

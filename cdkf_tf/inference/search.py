@@ -8,7 +8,7 @@ import numpy as np
 
 from cdkf_tf.inference import notes, plateau
 from cdkf_tf.inference.coordinates import Coordinates
-from cdkf_tf.inference.edges import Survey
+from cdkf_tf.inference.edges import Survey, off_bound_along_ridge
 from cdkf_tf.inference.estimate import Estimate, Note
 from cdkf_tf.inference.objective import Function, Objective, Sample
 from cdkf_tf.inference.optimiser import Descent, settle
@@ -23,7 +23,8 @@ OUT_OF_TIME = "the time limit ran out"
 
 _ESCAPES = 25
 _POLISHED = 1e-13
-_HESSIAN_STILL_HOLDS = 2e-8
+_HESSIAN_STILL_HOLDS = 2e-9
+_POLISHES, _FIRM, _NO_SLOPE = 2, 1e-2, 1e-5
 _SCATTER = np.log(10)
 _DRAWS = 20
 
@@ -91,23 +92,42 @@ class _Search:
             if onward is None:
                 descent = self._polish(descent)
                 survey = Survey(descent.point)
-                if survey.better is None:
+                onward = survey.better or off_bound_along_ridge(descent.point)
+                if onward is None:
                     return descent, survey
-                onward = survey.better
             descent = self._settle(onward)
         return descent, Survey(descent.point)
 
     def _polish(self, descent: Descent) -> Descent:
-        """Take a last Newton step from an ordinary optimum."""
+        """Take a last Newton step, but none along a flat direction."""
         point = descent.point
-        if not _POLISHED < point.gain <= TOLERANCE or point.flat(point.errors).any():
+        if not _POLISHED < point.gain <= TOLERANCE:
             return descent
+        if point.careful:
+            return self._polish_across(descent)
         sample = point.moved(point.newton_step())
         if sample is None or not sample.chi < point.chi:
             return descent
         if point.gain > _HESSIAN_STILL_HOLDS:
             return self._settle(sample)
         point.shift_to(sample)
+        return descent
+
+    def _polish_across(self, descent: Descent) -> Descent:
+        """Get onto the very floor of a valley. Any slope across it feigns a curvature along it."""
+        for _ in range(_POLISHES):
+            point = descent.point
+            root = point.shape.root(point.free, _FIRM).matrix
+            if np.abs(point.slopes[point.free]).max(initial=0) < _NO_SLOPE:
+                break
+            sample = point.moved(-(root @ (point.slopes @ root)))
+            if sample is None or sample.chi > point.chi + TOLERANCE / 100:
+                break
+            after = Point(self.objective, sample, point.pattern)
+            after.measure_carefully()
+            if after.gain > TOLERANCE:
+                break
+            descent = descent._replace(point=after)
         return descent
 
     def result(self, sample: Sample) -> "OptimizeResult":
@@ -126,6 +146,8 @@ def estimate_from(objective: Objective, x: Array, deadline: float = np.inf) -> E
             (point, stalled, _), survey = search.run()
             # Where rounding hides the rest of the way, so little is left that it does not matter.
             fault = point.fault(NOTICEABLE if stalled else TOLERANCE)
+            if survey.better is not None:
+                fault = fault or "ln L keeps rising along a flat direction"
         except _OutOfTime:
             text = f"The fit did not converge: {OUT_OF_TIME}. To go on, fit again with th=fit.th."
             estimate = _failure(search.result(search.best), OUT_OF_TIME, (FitWarning, text))

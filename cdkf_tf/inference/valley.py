@@ -58,10 +58,8 @@ class Valley:
         for _ in range(_APPROACHES if patient else 1):
             if value in self._stations:
                 break
-            if self._visit(target):
-                target = value
-            else:
-                target = (target + self._inner(target)) / 2
+            reached = self._visit(target)
+            target = value if reached else (target + self._inner(target)) / 2
         if value not in self._stations:
             return np.inf
         return self._stations[value].sample.chi - self.centre.chi
@@ -75,7 +73,7 @@ class Valley:
         return self._objective.holding(self.i, value)
 
     def correct(self, value: float, point: Point) -> None:
-        """Take a better optimum at `value`, and forget those further out: they came from the old."""
+        """Take a better optimum at `value`, and forget those further out, which followed."""
         way = value - self.centre.x[self.i]
         self._stations = {v: one for v, one in self._stations.items() if (v - value) * way < 0}
         self._stations[value] = _Station(point.sample, point)

@@ -216,7 +216,7 @@ def test_no_maximum_is_no_success(normal):
 
 
 def test_a_maximum_past_the_models_edge_is_no_success():
-    model = constant_model(lambda th: 1 - tf.sqrt(th[0]) * th[0] - th[0], 1.0, [1.0])
+    model = constant_model(lambda th: 2 - tf.sqrt(th[0] - 1) ** 3 - th[0], 1.0, [2.0])
     with pytest.warns(FitWarning, match="did not converge"):
         assert not model.fit(SAMPLE, check=False).success
 
@@ -252,7 +252,7 @@ def test_an_interrupted_fit_leaves_the_model_usable(y, monkeypatch):
 
     # First in the middle of tracing, and then in the middle of the search.
     with monkeypatch.context() as patch:
-        patch.setattr(likelihood, "criterion", interrupt)
+        patch.setattr(likelihood.kernels, "from_matrices", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit(record)
     with monkeypatch.context() as patch:

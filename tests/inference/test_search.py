@@ -1,0 +1,228 @@
+"""The search and its verdict, on functions with known answers. Nothing is compiled."""
+
+import json
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cdkf_tf.inference import optimiser
+from cdkf_tf.inference.as_asked import minimise_as_asked
+from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from
+from tests.inference.functions import INF, fitted, normal, objective_of, said
+
+
+def rosenbrock(a, b):
+    return 100 * (b - a**2) ** 2 + (1 - a) ** 2
+
+
+def never(x):
+    raise AssertionError("the information was asked for")
+
+
+@pytest.mark.parametrize("start", [(-1.2, 1), (0, 0), (30, -50)])
+def test_rosenbrocks_valley(start):
+    _, estimate = fitted(rosenbrock, start)
+    assert estimate.fault is None and not estimate.notes and estimate.optimizer.success
+    assert_allclose(estimate.x, 1, atol=1e-4)
+    assert_allclose(estimate.cov, np.linalg.inv([[802, -400], [-400, 200]]), rtol=2e-3)
+
+
+@pytest.mark.parametrize("units", [1e-7, 1, 1e7])
+@pytest.mark.parametrize("start", [(1, 1), (0, 1), (1e-12, 100), (-300, 1e-6)])
+@pytest.mark.parametrize("lower", [-INF, 0])
+def test_a_normal_sample_in_any_units(units, start, lower):
+    scale = np.array([units, units**2])
+    _, estimate = fitted(
+        lambda a, b: normal(a / units, b / units**2),
+        start * scale,
+        [-INF, lower],
+        information=never,
+    )
+    assert_allclose(estimate.x / scale, [3, 0.01], rtol=1e-5)
+    assert_allclose(estimate.stderr / scale, [0.01, 0.01 * np.sqrt(0.02)], rtol=1e-4)
+
+
+@pytest.mark.parametrize("start", [1, 0, 1e-12])
+def test_a_mean_of_exactly_zero_is_an_ordinary_estimate(start):
+    _, estimate = fitted(lambda a, b: normal(a, b, sample_mean=0), [start, 1], [-INF, 0])
+    assert not estimate.notes and abs(estimate.x[0]) < 1e-6
+    assert estimate.stderr[0] == pytest.approx(0.01, rel=1e-4)
+
+
+def test_an_ordinary_fit_takes_few_evaluations():
+    def two_samples(a, b, c, d):
+        return normal(a, b) + normal(a + c, b + d, sample_mean=5, sample_variance=0.04)
+
+    objective, estimate = fitted(two_samples, [2.8, 0.02, 2.3, 0.05], [-INF, 0, -INF, 0])
+    assert_allclose(estimate.x, [3, 0.01, 2, 0.03], rtol=1e-5)
+    assert estimate.optimizer.nfev == objective.tick.count <= 45
+
+
+@pytest.mark.parametrize("extra", [lambda b: b, lambda b: b**2], ids=["variance", "deviation"])
+@pytest.mark.parametrize("start", [0, 1e-9, 1, 1e4])
+def test_a_variance_ends_on_its_bound(extra, start):
+    _, estimate = fitted(lambda a, b: normal(a, 0.04 + extra(b)), [1, start], [-INF, 0])
+    assert estimate.fault is None and estimate.x[1] < 1e-4 and "On a bound: b." in said(estimate)
+    assert_allclose(estimate.stderr, [0.02, np.nan], rtol=1e-4)
+
+
+def test_an_upper_bound_with_a_correlated_neighbour():
+    _, estimate = fitted(rosenbrock, [-1, 2], upper=[0.5, INF])
+    assert_allclose(estimate.x, [0.5, 0.25], atol=1e-5)
+    assert_allclose(estimate.stderr, [np.nan, 200**-0.5], rtol=1e-4)
+
+
+def test_an_optimum_just_beside_a_bound_is_no_edge():
+    _, estimate = fitted(lambda a: (a - 0.03) ** 2 / 2, [1], 0)
+    assert not estimate.notes and estimate.stderr == pytest.approx([1], rel=1e-3)
+
+
+@pytest.mark.parametrize("lower", [0, -INF])
+@pytest.mark.parametrize("units", [1e-6, 1e6])
+@pytest.mark.parametrize("start", [1e-10, 1e-3, 1, 100])
+def test_a_time_constant_that_runs_off(start, units, lower):
+    """The function falls all the way to b = 0, where it is undefined."""
+    _, estimate = fitted(
+        lambda a, b: normal(a + 0.1 * b / units, 0.02 + (b / units) ** 1.5 / np.sqrt(b / units)),
+        [1, start * units],
+        [-INF, lower],
+    )
+    assert estimate.fault is None and "Ran off: b toward 0." in said(estimate)
+    assert estimate.optimizer.fun == pytest.approx(normal(3, 0.02), abs=1e-5)
+    assert_allclose(estimate.stderr, [np.sqrt(0.02) / 10, INF], rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [(1, 1, 1), (1e-3, 50, 1), (200, 1e-3, 0.1), (3e7, 1e-7, 0.01)])
+def test_two_parameters_that_run_off_with_their_product_fixed(start):
+    _, estimate = fitted(lambda a, b, c: normal(a * b, c) + 5 * b / (1 + b), start, 0)
+    assert estimate.fault is None and estimate.ran_off.tolist() == [True, True, False]
+    assert "Ran off: a toward infinity, b toward 0." in said(estimate)
+    assert estimate.optimizer.fun == pytest.approx(normal(3, 0.01), abs=1e-5)
+    assert_allclose(estimate.stderr, [INF, INF, 0.01 * np.sqrt(0.02)], rtol=1e-3)
+    a, b, _ = estimate.x
+    assert np.linalg.norm([b, a, 0] @ estimate.factor) == pytest.approx(0.01, rel=1e-3)
+    assert abs(estimate.directions @ [b, a, 0]) < 1e-3 * a * b
+
+
+@pytest.mark.parametrize(
+    ("mean", "start", "lower"),
+    [
+        (lambda a, b: a * b, (1, 2), -INF),
+        (lambda a, b: a * b, (1, 2), 0),
+        (lambda a, b: a + b, (1, -1), -INF),
+        (lambda a, b: a + b, (1, 1), 0),
+        (lambda a, b: a + b, (3, 1e-6), 0),
+        (lambda a, b: a + b, (3, 0), 0),
+        (lambda a, b: a**2 + b**2, (1, 2), 0),
+    ],
+)
+def test_a_ridge_is_no_run_off(mean, start, lower):
+    _, estimate = fitted(lambda a, b, c: normal(mean(a, b), c), [*start, 1], [lower, lower, 0])
+    assert "Not determined: a, b (rank 2 of 3)" in said(estimate) and not estimate.at_edge
+    assert_allclose(estimate.stderr, [INF, INF, 0.01 * np.sqrt(0.02)], rtol=1e-3)
+
+
+def test_a_parameter_with_no_effect():
+    _, estimate = fitted(lambda a, b, c: normal(a + 0 * b, c), [1, 2, 1], information=never)
+    assert "b has no effect" in said(estimate) and estimate.x[1] == 2
+
+
+@pytest.mark.parametrize("start", [1e-9, 1e9])
+def test_a_start_on_a_plateau(start):
+    _, estimate = fitted(lambda a: 50 * (np.exp(-1 / a) - 0.6) ** 2, [start], 0)
+    assert estimate.x == pytest.approx([-1 / np.log(0.6)], rel=1e-4)
+
+
+def test_a_plateau_that_two_parameters_must_leave_together():
+    def formula(a, b):
+        return 1e3 * np.log(a * b) ** 2 + 50 * (np.exp(-1 / a) - 0.6) ** 2
+
+    _, estimate = fitted(formula, [1e-6, 1e6], 0)
+    assert_allclose(estimate.x, (-np.log(0.6)) ** np.array([-1, 1]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("lower", [-INF, 0])
+def test_a_saddle_is_left(lower):
+    _, estimate = fitted(lambda a: normal(3, 0.001 + a**2), [0], lower)
+    assert estimate.x**2 == pytest.approx([0.009], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "lower"), [(lambda a: 50 * np.log(a), 0), (lambda a: a + np.sqrt(a - 1) ** 3, -INF)]
+)
+def test_no_maximum_is_no_success(formula, lower):
+    _, estimate = fitted(formula, [2], lower)
+    assert "not stationary" in estimate.fault and "change of a" in said(estimate)
+    assert np.isnan(estimate.cov).all() and not estimate.optimizer.success
+
+
+def two_wells(a):
+    return 10 * (a**2 - 1) ** 2 + a
+
+
+@pytest.mark.parametrize(("start", "relaxed"), [(1, -2), (-1, 2)])
+def test_a_relaxation_can_help_and_cannot_harm(start, relaxed):
+    relaxation = objective_of(lambda a: (a - relaxed) ** 2, [start]).function
+    assert fitted(two_wells, [start])[1].x == pytest.approx([start], abs=0.1)
+    assert fitted(two_wells, [start], relaxations=[relaxation])[1].x == pytest.approx([-1], abs=0.1)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_search_goes_on_after_refining(whole):
+    errors = [0.0, 0.1, 0.5]
+
+    def refine(x):
+        return len(errors) > 1 and errors.pop() > 0
+
+    objective = objective_of(lambda a: (a - 2 - errors[-1]) ** 2, [1], refine=refine)
+    start = objective.start
+    x = estimate_from(objective, start).x if whole else optimiser.minimise(objective, start)[0]
+    assert x == pytest.approx([2], abs=1e-3)
+
+
+def test_a_deadline_leaves_the_best_point_so_far(monkeypatch):
+    plain, seen = objective_of(rosenbrock, [-1.2, 1]), []
+
+    def function(x):
+        seen.append(plain.function(x)[0])
+        return plain.function(x)
+
+    monkeypatch.setattr(time, "time", lambda: len(seen))
+    estimate = estimate_from(replace(plain, function=function), plain.start, deadline=9.5)
+    assert len(seen) == 10 and estimate.fault == OUT_OF_TIME and np.isnan(estimate.stderr).all()
+    assert estimate.optimizer.fun == min(seen) == rosenbrock(*estimate.x) < seen[0]
+
+
+@pytest.mark.parametrize("when", [2, 6, 30, 60])
+def test_an_interrupt_ends_the_search_at_once(when):
+    plain = objective_of(lambda a, b, c: normal(a * b, c), [1, 2, 1])
+
+    def tick():
+        plain.tick()
+        if plain.tick.count == when:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        estimate_from(replace(plain, tick=tick), plain.start)
+    assert plain.tick.count == when
+
+
+@pytest.mark.parametrize("method", ["L-BFGS-B", "SLSQP", "Nelder-Mead", "trust-exact"])
+def test_the_users_own_method(method):
+    result, point = minimise_as_asked(objective_of(rosenbrock, [-1.2, 1]), method, None)
+    assert_allclose(result.x, 1, atol=1e-2)
+    assert point.fault(1e-3) is None
+
+
+def test_an_estimate_is_plain_data():
+    _, estimate = fitted(lambda a, b, c: normal(a * b, c), [1, 2, 1])
+    plain, arrays = estimate.as_data()
+    again = Estimate.from_data(json.loads(json.dumps(plain)), arrays)
+    assert again.notes == estimate.notes and again.optimizer.fun == estimate.optimizer.fun
+    assert_array_equal(again.cov, estimate.cov)
+    with pytest.raises(ValueError, match="shapes"):
+        Estimate.from_data(plain, arrays | {"x": np.zeros(2)})
