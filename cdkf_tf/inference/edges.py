@@ -15,6 +15,7 @@ from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE, Point
 from cdkf_tf.inference.plateau import DECADES
 from cdkf_tf.inference.valley import Valley
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _WALKS = 8
 _WALK_TOLERANCE = 1e-5
@@ -203,7 +204,10 @@ class Survey:
         ask = point.objective.information
         if ask is None or not entangled.any() or among.size > _LARGEST_ANALYSIS:
             return np.zeros((0, among.size)), kept
-        matrix, gross = ask(point.x)
+        try:
+            matrix, gross = ask(point.x)
+        except UndefinedLikelihoodError:
+            return np.zeros((0, among.size)), kept
         names = tuple(np.array(point.objective.names, object)[among])
         analysis = information.analyse(matrix[among][:, among], gross[among], names, point.x[among])
         ridges = np.zeros((len(analysis.directions), among.size))

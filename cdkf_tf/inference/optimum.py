@@ -53,7 +53,7 @@ class Point:
         self._digest()
 
     def _all_but_on_bound(self) -> np.ndarray:
-        """Which parameters are driven against a bound from so near that the rest does not matter."""
+        """Which parameters are driven against a bound from so near that it hardly matters."""
         room, slope = room_downhill(self.objective, self.sample), np.abs(self.gradient)
         near = room < _NEAR_BOUND * np.abs(self.x - self.objective.anchor)
         return near & (room * self._measured.diagonal < slope) & (room * slope < NOTICEABLE / 10)
