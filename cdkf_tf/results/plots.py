@@ -12,7 +12,14 @@ from cdkf_tf.results.findings import Findings
 from cdkf_tf.results.plotting import axes_for, literal
 from cdkf_tf.results.prediction import Prediction, predict_from
 from cdkf_tf.results.source import Source
-from cdkf_tf.results.tracks import Panel, legend_above, share_time, tracks_of, with_band
+from cdkf_tf.results.tracks import (
+    Panel,
+    legend_above,
+    share_time,
+    tracks_of,
+    with_band,
+    within_gaps,
+)
 from cdkf_tf.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -120,13 +127,14 @@ def _draw(
     free = predict_from(engine, record, shown.values, None, _free_run_start(one_step))
     panels = [Panel(ax, source, dates) for ax in column]
     for i, panel in enumerate(panels[: engine.m]):
-        panel.points(record.t, record.y[i], zorder=3)
-        for prediction, label, color in (
-            (one_step, "one-step prediction", "C0"),
-            (free, "free run", "C1"),
-        ):
-            track = tracks_of(record.y_names, prediction.y_mean, prediction.y_cov)[i]
-            panel.estimate(prediction.t, track, level, with_band(label, level), color)
+        panel.points(record.t, record.y[i])
+        near, far = (
+            tracks_of(record.y_names, one.y_mean, one.y_cov)[i] for one in (one_step, free)
+        )
+        # Where the readings stop for long, the filter's prediction is no longer one step ahead.
+        near = near._replace(mean=np.where(within_gaps(record.t, record.y[i]), np.nan, near.mean))
+        panel.estimate(record.t, near, level, with_band("one-step prediction", level), "C0")
+        panel.estimate(free.t, far, level, with_band("free run", level), "C1")
         if np.isfinite(shown.outliers).any():
             panel.points(
                 record.t, shown.outliers[i], "x", color="C3", markersize=5, label="outlier"

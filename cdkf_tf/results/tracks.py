@@ -20,6 +20,8 @@ _NEIGHBOURS = 11
 # A band this many times as wide as usual, as after a vague start, may run off the axes.
 _WIDE = 5.0
 _MARGIN = 0.05
+# From this many readings on, smaller dots leave the lines in view.
+_DENSE = 300
 
 
 class Track(NamedTuple):
@@ -54,6 +56,14 @@ def gaps(t: Array) -> np.ndarray:
     return moving[lengths[moving] > _GAP * usual] + 1
 
 
+def within_gaps(t: Array, y: Array) -> np.ndarray:
+    """Which samples lie in a gap between one output's readings."""
+    read, inside = np.flatnonzero(np.isfinite(y)), np.zeros(t.size, bool)
+    for after in gaps(t[read]):
+        inside[read[after - 1] + 1 : read[after]] = True
+    return inside
+
+
 class Panel:
     """One axes with a record's time along it."""
 
@@ -70,7 +80,8 @@ class Panel:
 
     def points(self, t: Array, y: Array, style: str = "k.", **options: Any) -> None:
         """Draw readings."""
-        self.ax.plot(self._x(t), y, style, **{"markersize": 3, "label": "data", **options})
+        size = 3 if t.size < _DENSE else 1.5
+        self.ax.plot(self._x(t), y, style, **{"markersize": size, "label": "data", **options})
         self._extent.append(y)
 
     def estimate(self, t: Array, track: Track, level: float, label: str, color: str) -> None:

@@ -47,6 +47,13 @@ def test_own_axes_keep_the_records_times_and_nothing_crosses_a_gap():
         room_fit().plot(pyplot.subplots(2)[1])
 
 
+def test_the_one_step_prediction_stops_where_the_readings_do():
+    lost = (T >= 20) & (T < 35)
+    ax = plain().fit(blanked(readings(2, 4), lost | (T == 50)), check=False).plot().axes[0]
+    assert_array_equal(np.isnan(line(ax, "one-step").get_ydata()), lost)
+    assert values(ax, "free run").size == 60
+
+
 def test_a_slower_rate_is_no_gap():
     assert not gaps(np.concatenate([np.arange(100.0), 100 + 10 * np.arange(20)])).size
     assert gaps(np.array([0, 1, 1, 2, 3, 30, 31, 32.0])).tolist() == [5]
