@@ -26,10 +26,10 @@ class Tensors(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The distinct lengths of some steps, and each step's row among them."""
+    """The lengths of some steps, and each step's row among them."""
 
     lengths: Array
-    """Ascending. Row 0 belongs to the steps that start a record."""
+    """Row 0 belongs to the steps that start a record."""
     rows: np.ndarray
 
     @classmethod
@@ -40,6 +40,13 @@ class Steps(NamedTuple):
         distinct, rows = np.unique(lengths, return_inverse=True)
         distinct[0] = 0
         return cls(distinct, rows)
+
+    @classmethod
+    def unshared(cls, lengths: Array, starts: np.ndarray) -> "Steps":
+        """A row for each step, which saves sorting where hardly any two are alike."""
+        rows = np.arange(lengths.size)
+        rows[starts] = 0
+        return cls(lengths, rows)
 
 
 class Batch:

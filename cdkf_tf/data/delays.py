@@ -11,6 +11,8 @@ import numpy as np
 from cdkf_tf.data.batch import Batch, Steps
 from cdkf_tf.support.arrays import Array
 
+_FEW_LENGTHS = 256
+
 
 class Delayed(Batch):
     """`batch` with each input later by its entry of `delays`.
@@ -23,15 +25,17 @@ class Delayed(Batch):
         vars(self).update(batch.common())
         self._plain, self._delays = batch, np.where(delays > batch.rounding.min(), delays, 0.0)
         self._record = np.cumsum(batch.index == 0) - 1
+        self._polynomials, self._impulses = batch.memo.get("following", self._following)
         self._times = batch.step_ages
         self._is_last = np.append(batch.index[1:] == 0, True)
-        self._arrivals = {delay: self._arrival(delay) for delay in set(self._delays.tolist())}
+        self._arrivals, between = {}, {}
+        for delay in set(self._delays.tolist()):
+            self._arrivals[delay], between[delay] = self._arrival(delay)
 
         ends = self._times[self._is_last][self._record]
         times, records = [self._times], [self._record]
         for delay, arrival in self._arrivals.items():
-            on_step = self._times[self._find(arrival, self._record, self._times)] == arrival
-            added = self._changes(self._delays == delay) & ~on_step & (arrival < ends)
+            added = self._changes(self._delays == delay) & between[delay] & (arrival < ends)
             times.append(arrival[added])
             records.append(self._record[added])
         all_times, all_records = np.concatenate(times), np.concatenate(records)
@@ -45,7 +49,10 @@ class Delayed(Batch):
         lengths = np.diff(self._ends, prepend=0)
         first = self._place[batch.index == 0]
         lengths[first] = 0
-        steps = Steps.of(lengths, 2 * batch.rounding[self._owner], first)
+        if 2 * batch.index.max() > max(batch.count, _FEW_LENGTHS):
+            steps = Steps.unshared(lengths, first)
+        else:
+            steps = Steps.of(lengths, 2 * batch.rounding[self._owner], first)
         self._lay_out(steps, self._place[batch.step_of])
 
     def _key(self, records: np.ndarray, times: Array) -> np.ndarray:
@@ -64,15 +71,21 @@ class Delayed(Batch):
             np.searchsorted(keys, self._key(records, times), "left" if side == "left" else "right")
             - 1
         )
+        if len(self.records) == 1:
+            return found
         return np.where(self._record[found] == records, found, -1)
 
-    def _arrival(self, delay: float) -> Array:
-        """When what begins at each step arrives. Within rounding of a step, it is that step."""
+    def _arrival(self, delay: float) -> tuple[Array, np.ndarray]:
+        """When what begins at each step arrives, and whether that is between steps.
+
+        Within rounding of a step, it arrives at that step.
+        """
         if not delay:
-            return self._times
+            return self._times, np.zeros(self._times.size, bool)
         arrival, rounding = self._times + delay, self.rounding[self._record]
         nearest = self._times[self._find(arrival + rounding, self._record, self._times)]
-        return np.where(np.abs(nearest - arrival) <= rounding, nearest, arrival)
+        between = np.abs(nearest - arrival) > rounding
+        return np.where(between, arrival, nearest), between
 
     def _following(self) -> tuple[Array, Array]:
         """The polynomials (steps × powers × inputs) and impulses that begin as each step ends."""
@@ -84,7 +97,7 @@ class Delayed(Batch):
 
     def _changes(self, inputs: np.ndarray) -> np.ndarray:
         """After which steps one of these inputs is not simply the constant that it was."""
-        polynomials, impulses = (part[..., inputs] for part in self._following())
+        polynomials, impulses = self._polynomials[..., inputs], self._impulses[:, inputs]
         before = np.roll(polynomials, 1, axis=0)
         return (
             (polynomials[:, 0] != before[:, 0]).any(1)
@@ -95,7 +108,7 @@ class Delayed(Batch):
 
     def _inputs(self) -> tuple[Array, Array]:
         plain, powers = self._plain, np.arange(self.order + 1)
-        polynomials, impulses = self._following()
+        polynomials, impulses = self._polynomials, self._impulses
         spans = np.append(np.diff(self._times), 0)
         spans = np.where((spans > 0) & ~self._is_last, spans, np.inf)
         begins = np.append(0, self._ends[:-1])
@@ -105,7 +118,7 @@ class Delayed(Batch):
             """Input j as a polynomial in the time from `times` on, and that time's unit."""
             arrival = self._arrivals[self._delays[j]]
             source = self._find(times, records, arrival, side)
-            coefficients = polynomials[source, :, j] * (source >= 0)[:, None]
+            coefficients = polynomials[:, :, j].take(source, axis=0) * (source >= 0)[:, None]
             share = np.where(source >= 0, times - arrival[source], 0) / spans[source]
             return _shifted(coefficients, share), spans[source]
 

@@ -46,7 +46,7 @@ class Transition(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The distinct interval lengths, ascending in rows 1 to `used - 1` and zero elsewhere."""
+    """The interval lengths, in rows 1 to `used - 1`, and zero elsewhere."""
 
     lengths: tf.Tensor
     used: tf.Tensor

@@ -23,6 +23,8 @@ CHUNK = 128
 """Lengths are doubled this many at a time, so that one long gap slows only its neighbours."""
 MOST_HALVINGS = 128
 
+# With this many states, a chunk this small keeps the loop over chunks one compiled function.
+_SMALL_CHUNKS = {1: 32, 2: 32, 3: 16}
 _POWERS = 2 * flow.DEGREE + 2
 
 
@@ -145,7 +147,7 @@ def _table(
 ) -> Transition:
     F, C, W, x0, P0 = dynamics
     n, rows = F.shape[0], grid.lengths.shape[0]
-    chunk = min(rows, CHUNK)
+    chunk = min(rows, _SMALL_CHUNKS.get(n, CHUNK))
     short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
 
     def tabulate(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:

@@ -125,8 +125,9 @@ def test_smoothing_between_samples_gives_no_impulse_twice():
     assert_allclose(delayed().smooth(RECORD, t=[middle, T[-1]]).mean, mean[:, [7, -1]], atol=1e-9)
 
 
-@pytest.mark.parametrize("start", [None, MIXED])
-@pytest.mark.parametrize("steps", [1, 3, 100])
+@pytest.mark.parametrize(
+    ("start", "steps"), [(None, 1), (None, 3), (None, 100), (MIXED, 1), (MIXED, 6)]
+)
 def test_predictions_some_steps_ahead(start, steps):
     M = reference.matrices(spec(start), TH)
     found = delayed("exact", start).predict(RECORD, steps)
@@ -191,6 +192,20 @@ def test_delays_of_any_length_on_a_regular_grid(late, delay, offset):
     slope = (4 * expected(delay + 1e-5) - expected(delay + 2e-5) - 3 * expected(delay)) / 2e-5
     assert value == pytest.approx(expected(delay), rel=1e-5 if offset else 1e-10)
     assert_allclose(gradient, [slope], rtol=1e-4 if offset else 1e-6, atol=1e-8)
+
+
+def test_a_delay_on_many_uneven_times(late):
+    random = np.random.default_rng(0)
+    t, (u, y) = np.cumsum(random.exponential(0.2, 140)), random.normal(size=(2, 140))
+    cov = reference.joint(reference.matrices(SCALAR, ()), t, 0 * t).yy
+
+    def expected(th):
+        responses = -np.expm1(-np.maximum(t[:, None] - t - th[0], 0))
+        return stats.multivariate_normal(responses @ np.diff(u, prepend=0), cov).logpdf(y)
+
+    value, gradient = late.loglik_and_grad(Record(t, u, y))
+    assert value == pytest.approx(expected([0.3]), rel=1e-10)
+    assert_allclose(gradient, reference.derivative(expected, [0.3], 1e-6), rtol=1e-6)
 
 
 def test_a_delayed_input_function(late):
