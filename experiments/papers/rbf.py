@@ -159,24 +159,24 @@ def _report_contracting() -> None:
 
 
 def noisy_states(seed: int, bend: float, noise: float, samples: int) -> np.ndarray:
-    """x ← 0.7 x + bend sin x + w, with w of sd 0.6, measured with noise of this sd."""
+    """x ← 0.85 x + bend sin x + w, with w of sd 0.5, measured with noise of this sd."""
     random, x = np.random.default_rng(seed), [0.0]
-    for disturbance in random.normal(0, 0.6, samples - 1).tolist():
-        x.append(0.7 * x[-1] + bend * math.sin(x[-1]) + disturbance)
+    for disturbance in random.normal(0, 0.5, samples - 1).tolist():
+        x.append(0.85 * x[-1] + bend * math.sin(x[-1]) + disturbance)
     return x + random.normal(0, noise, samples)
 
 
 def learned_terms(x: np.ndarray, estimator: str) -> np.ndarray:
     """The weights of x and of sin x in the learned f, by least squares at the training points."""
-    net = rbf.learn([(x, None, None)], nodes=6, seed=0, estimator=estimator, H=1)
+    net = rbf.learn([(x, None, None)], nodes=4, seed=0, estimator=estimator, H=1)
     terms = np.column_stack([x, np.sin(x), np.ones(x.size)])
     return np.linalg.lstsq(terms, net.f(x)[0])[0][:2]
 
 
-def report_instruments(runs: int = 12, samples: int = 100_000) -> None:
+def report_instruments(runs: int = 12, samples: int = 50_000) -> None:
     """What is left of the bias from noise in the states."""
     rows = []
-    for bend, noise in ((0, 0.6), (0.4, 0), (0.4, 0.6)):
+    for bend, noise in ((0, 0.5), (0.3, 0), (0.3, 0.5)):
         data = [noisy_states(seed, bend, noise, samples) for seed in range(runs)]
         cells: list[str] = []
         for estimator in ("ls", "iv"):
@@ -185,7 +185,7 @@ def report_instruments(runs: int = 12, samples: int = 100_000) -> None:
             cells += map("{:.3f} ± {:.3f}".format, found.mean(axis=0), errors)
         rows.append([bend, noise, *cells, f"{bend * np.exp(noise**2 / 2):.3f}"])
     header = ["c", "σ", "ls: x", "sin x", "iv: x", "sin x", "c exp(σ² / 2)"]
-    title = f"x ← 0.7 x + c sin x + w, learned from noisy states: means of {runs} runs"
+    title = f"x ← 0.85 x + c sin x + w, learned from noisy states: means of {runs} runs"
     report("rbf_instruments", title, header, rows)
 
 
