@@ -12,20 +12,12 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 # A difference's step, as a share of the distance over which the density changes.
 _STEP = 1e-5
+# A curvature this many times a smooth density's is a corner's.
+_CORNER = 100.0
 _NORMAL_IQR = 1.349
 # A share of the mass below this is lost in the rounding of the whole.
 _LEAST_SHARE = 1e-15
 _EXAMPLE = "as in scipy.stats.lognorm(1, scale=0.5)"
-
-
-class _Distribution(NamedTuple):
-    """What is needed of either generation of SciPy's distributions."""
-
-    logpdf: Callable[[Any], Any]
-    cdf: Callable[[Any], Any]
-    sf: Callable[[Any], Any]
-    ppf: Callable[[Any], Any]
-    isf: Callable[[Any], Any]
 
 
 class _Family(NamedTuple):
@@ -45,7 +37,8 @@ class Prior:
     """One distribution, cut at `lower` and `upper` and scaled to a mass of 1 between them."""
 
     def __init__(self, given: Any, lower: float, upper: float) -> None:
-        self._scipy = _as_distribution(given)
+        _require_frozen(given)
+        self._scipy = given
         support = _support_of(given)
         self.lower, self.upper = max(lower, support[0]), min(upper, support[1])
         # Far in the upper tail, only the survival function keeps its digits.
@@ -61,7 +54,9 @@ class Prior:
         self._spread = (high - low) / _NORMAL_IQR
         with np.errstate(all="ignore"):
             ends = filter(math.isfinite, support)
-            self._singular_ends = [end for end in ends if not np.isfinite(self._scipy.logpdf(end))]
+            self._poles = [end for end in ends if not np.isfinite(self._scipy.logpdf(end))]
+        if not support[0] <= 0 <= support[1]:
+            self._poles.append(0.0)
         self._family = _family_of(given)
         self._constant = -math.log(self._mass)
         if self._family is not None:
@@ -97,10 +92,10 @@ class Prior:
         return terms
 
     def _steps(self, x: Array) -> Array:
-        """Steps that shrink toward an end of the support where the density is 0 or infinite."""
+        """Steps that shrink toward the points where the log density may be infinite."""
         reach = np.maximum(self._spread, np.abs(x - self._median))
-        for end in self._singular_ends:
-            reach = np.minimum(reach, np.abs(x - end))
+        for pole in self._poles:
+            reach = np.minimum(reach, np.abs(x - pole))
         return np.maximum(_STEP * reach, 2 * np.spacing(np.abs(x)))
 
     def _by_differences(self, x: Array) -> list[Term]:
@@ -126,6 +121,11 @@ class Prior:
         slopes = np.array([slope for _, slope in self.terms(x.tolist())])
         reach = np.maximum(self._spread, np.abs(x - self._median))
         return np.maximum(self.curvature(x), np.minimum(np.abs(slopes), 1 / reach) ** 2)
+
+    def corners(self, x: Array) -> Array:
+        """Which values lie where the density's slope jumps, as at the peak of Laplace's."""
+        reach = np.minimum(self._steps(x) / _STEP, self._spread)
+        return self.curvature(x) * reach**2 > _CORNER
 
     def require_start(self, value: float, subject: str) -> None:
         """Refuse a start where the density is 0 or infinite."""
@@ -176,6 +176,10 @@ class Priors:
         """The same, kept above zero for every prior that is not flat."""
         return self._each(Prior.information, x)
 
+    def corners(self, x: Array) -> np.ndarray:
+        """Which entries lie on a corner of their prior."""
+        return self._each(Prior.corners, x) > 0
+
     def _each(self, method: Callable[[Prior, Array], Array], x: Array) -> Array:
         result = np.zeros(x.size)
         for prior, entries in self.entries:
@@ -189,34 +193,34 @@ class Priors:
                 prior.require_start(float(x[i]), f"the start of {self._names[i]}")
 
 
-def _as_distribution(given: Any) -> _Distribution:
+def _require_frozen(given: Any) -> None:
     from scipy import stats
 
-    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
-        return _Distribution(given.logpdf, given.cdf, given.sf, given.ppf, given.isf)
-    # SciPy does not export the base class of its newer distributions.
-    if {"ContinuousDistribution", "Mixture"} & {kind.__name__ for kind in type(given).__mro__}:
-        return _Distribution(given.logpdf, given.cdf, given.ccdf, given.icdf, given.iccdf)
+    generator = getattr(given, "dist", None)
+    if isinstance(generator, stats.rv_continuous):
+        return
     if isinstance(given, stats.rv_continuous):
         raise TypeError(f"Param's prior is not frozen: call it with its parameters, {_EXAMPLE}")
-    kind = "a discrete one" if hasattr(given, "pmf") else f"a {type(given).__name__}"
+    # SciPy's newer classes are no substitute: a pickled stats.Normal comes back standard normal.
+    discrete = isinstance(generator or given, stats.rv_discrete)
     raise TypeError(
         f"Param's prior must be a frozen continuous distribution of one number, {_EXAMPLE}, but is "
-        f"{kind}"
+        f"a {'discrete one' if discrete else type(given).__name__}"
     )
 
 
 def _support_of(given: Any) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         ends = np.array(given.support(), float)
+        quartile = given.ppf(0.25)
     if ends.ndim > 1:
         raise ValueError(
             f"Param's prior has parameters of shape {ends.shape[1:]}, but must be one distribution"
         )
-    if not ends[0] < ends[1]:
+    if not (ends[0] < ends[1] and np.isfinite(quartile)):
         raise ValueError(
             "Param's prior has parameters that SciPy does not allow, such as NaN or a scale that "
-            "is not positive"
+            "is not positive and finite"
         )
     return float(ends[0]), float(ends[1])
 
@@ -225,10 +229,10 @@ def _family_of(given: Any) -> _Family | None:
     """The closed form of a frozen distribution, if there is one."""
     from scipy import stats
 
-    generator = getattr(given, "dist", None)
+    generator = given.dist
     # A user's subclass may have another density under the same name.
     name = next((one for one in FAMILIES if type(getattr(stats, one)) is type(generator)), None)
-    if generator is None or name is None:
+    if name is None:
         return None
     shapes = (generator.shapes or "").replace(",", " ").split()
     named = {"loc": 0.0, "scale": 1.0, **given.kwds}

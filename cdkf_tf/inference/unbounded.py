@@ -1,0 +1,91 @@
+"""The change of variables that frees a sampler of the parameters' bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import UndefinedLikelihoodError
+
+
+class Unbounded:
+    """Coordinates z that may be any real numbers.
+
+    z is the logarithm of the distance from a parameter's one bound, the logit of its place between
+    two, or the parameter itself if it has none.
+    """
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
+        has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+        self.one_sided = has_lower != has_upper
+        self.boxed = has_lower & has_upper
+        self._sided, self._between = np.flatnonzero(self.one_sided), np.flatnonzero(self.boxed)
+        self._bound = np.where(has_lower, lower, upper)[self._sided]
+        self._sign = np.where(has_lower, 1.0, -1.0)[self._sided]
+        self._low, self._high = lower[self._between], upper[self._between]
+
+    def to_z(self, x: Array) -> Array:
+        """The coordinates of a point strictly within the bounds."""
+        z, inner = x.copy(), x[self._between]
+        z[self._sided] = np.log(np.abs(x[self._sided] - self._bound))
+        z[self._between] = np.log(inner - self._low) - np.log(self._high - inner)
+        return z
+
+    def to_x(self, z: Array) -> tuple[Array, Array, float, Array]:
+        """The parameters, the diagonal J of dx/dz, ln |det J|, and the gradient of that by z."""
+        x, slopes, pull = z.copy(), np.ones(z.size), np.zeros(z.size)
+        logs = z[self._sided]
+        offsets = self._sign * np.exp(logs)
+        x[self._sided], slopes[self._sided], pull[self._sided] = self._bound + offsets, offsets, 1
+        log_jacobian = logs.sum()
+        if self._between.size:
+            logits, width = z[self._between], self._high - self._low
+            # The share of the width up to the nearer bound keeps its digits at both ends.
+            log_far = -np.log1p(np.exp(-np.abs(logits)))
+            log_near = log_far - np.abs(logits)
+            gaps = width * np.exp(log_near)
+            x[self._between] = np.where(logits < 0, self._low + gaps, self._high - gaps)
+            slopes[self._between] = gaps * np.exp(log_far)
+            pull[self._between] = -np.tanh(logits / 2)
+            log_jacobian += (np.log(width) + log_near + log_far).sum()
+        return x, slopes, float(log_jacobian), pull
+
+    def slopes(self, x: Array) -> Array:
+        """dx/dz at a point strictly within the bounds."""
+        return self.to_x(self.to_z(x))[1]
+
+
+def log_density(objective: Objective, space: Unbounded, z: Array) -> tuple[float, Array] | None:
+    """The log density of z, less a constant, and its gradient. None where it is undefined."""
+    with np.errstate(all="ignore"):
+        x, slopes, log_jacobian, pull = space.to_x(z)
+        result = objective.attempt(x)
+        if result is None:
+            return None
+        value, gradient = result
+        return log_jacobian - value, pull - gradient * slopes
+
+
+def with_jacobian(objective: Objective, start: Array) -> Objective:
+    """Minus the log density of z, but as a function of x. Its minimum is never on a bound."""
+    lower, upper = objective.lower, objective.upper
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+
+    def function(x: Array) -> tuple[float, Array]:
+        above, below = x - lower, upper - x
+        gaps = np.concatenate([above[has_lower], below[has_upper]])
+        if not (gaps > np.finfo(float).tiny).all():
+            raise UndefinedLikelihoodError("a parameter lies on its bound")
+        value, gradient = objective.function(x)
+        return value - float(np.log(gaps).sum()), gradient - 1 / above + 1 / below
+
+    def information(x: Array) -> tuple[Array, Array]:
+        assert objective.information is not None
+        matrix, gross = objective.information(x)
+        own = np.square(1 / (x - lower)) + np.square(1 / (upper - x))
+        return matrix + np.diag(own), gross + own
+
+    given = None if objective.information is None else information
+    return replace(objective, function=function, start=start, information=given, relaxations=())
