@@ -33,8 +33,8 @@ _NONLINEAR_SETUPS = [
 """A solver, its steps in the longest interval, and the mode of differentiation."""
 _QUICKEST = {
     "Van der Pol": "Tsit5 1 forward",
-    "Lorenz": "Tsit5 1 forward",
-    "Lorenz 96": "Tsit5 1 forward",
+    "Lorenz": "Tsit5 2 forward",
+    "Lorenz 96": "Tsit5 1 reverse",
 }
 """Of those that are accurate enough, as `--search` finds them. Each takes long to compile."""
 
