@@ -14,6 +14,7 @@ from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
 from cdkf_tf.results.comparison import compare
 from cdkf_tf.results.fit import Fit
+from cdkf_tf.results.posterior import Posterior
 from cdkf_tf.support.errors import (
     CdkfWarning,
     DesignWarning,
@@ -36,6 +37,7 @@ __all__ = [
     "ModelCheckWarning",
     "NonlinearModel",
     "Param",
+    "Posterior",
     "PrecisionWarning",
     "Record",
     "SolverError",

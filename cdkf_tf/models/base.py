@@ -20,10 +20,12 @@ from cdkf_tf.data.record import (
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Evaluation
 from cdkf_tf.inference.information import analyse
-from cdkf_tf.models import fitting
+from cdkf_tf.models import fitting, sampling
+from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.identifiability import Identifiability
+from cdkf_tf.results.posterior import Posterior
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States
@@ -119,8 +121,9 @@ class BaseModel(Generic[SomeEngine]):
         check: bool = True,
         progress: bool | None = None,
         time_limit: float | None = None,
+        robust: bool = False,
     ) -> Fit:
-        """Find the maximum-likelihood estimate, with its uncertainty.
+        """Find the maximum-likelihood estimate, or with priors the mode, and its uncertainty.
 
         Parameters
         ----------
@@ -135,16 +138,14 @@ class BaseModel(Generic[SomeEngine]):
             By default a bar appears after two seconds, in a terminal or a notebook.
         time_limit : float, optional
             After this many seconds the best point so far is returned, marked as not converged.
+        robust : bool
+            Whether to find outliers and fit as if they were missing. `outliers` marks them.
         """
-        problem = self._problem(data, th, fitting=True)
-        changed = self.engine.parameters.refixed(th)
-        if changed:
-            warn(
-                f"th names every parameter, so it also moves the fixed {', '.join(changed)}: if it "
-                "is another fit's params, leave the fixed ones out",
-                CdkfWarning,
-            )
-        return fitting.fit(
+        if not isinstance(robust, bool | np.bool_):
+            raise TypeError(f"robust must be True or False, but is {robust!r}")
+        problem = self._starting(data, th)
+        search = robust_fit if robust else fitting.fit
+        return search(
             self,
             problem,
             starts,
@@ -153,6 +154,45 @@ class BaseModel(Generic[SomeEngine]):
             check=check,
             progress=progress,
             time_limit=time_limit,
+        )
+
+    def posterior(
+        self,
+        data: Records,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: Seed = None,
+        executor: Executor | None = None,
+        *,
+        th: Any = None,
+        warmup: int = 300,
+        target_accept: float = 0.85,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Sample the parameters' posterior by NUTS. It needs the extra `cdkf_tf[bayes]`.
+
+        A parameter without a prior is flat between its bounds.
+
+        Parameters
+        ----------
+        data : Record or list of Record
+        draws, chains : int
+            Each chain keeps `draws` draws. The chains start apart, around the mode.
+        seed, executor : optional
+            A seed gives the same draws whether or not the chains run on an executor.
+        th : sequence or dict, optional
+            Where the search for the mode starts.
+        warmup : int
+            How many draws each chain first spends on adapting.
+        target_accept : float
+            Nearer to 1, the steps are smaller and diverge less often.
+        progress : bool, optional
+            As for `fit`.
+        """
+        settings = sampling.settings_of(draws, warmup, target_accept)
+        problem = self._starting(data, th)
+        return sampling.posterior(
+            self, problem, settings, chains, seed, executor, progress=progress
         )
 
     def filter(self, record: Record, th: Any = None) -> Filtered:
@@ -226,6 +266,18 @@ class BaseModel(Generic[SomeEngine]):
     def _problem(self, data: Records, th: Any, *, fitting: bool = False) -> Problem:
         self._require_names(data)
         return Problem(self.engine, data, th, fitting=fitting)
+
+    def _starting(self, data: Records, th: Any) -> Problem:
+        """The problem for a search that starts at `th`."""
+        problem = self._problem(data, th, fitting=True)
+        changed = self.engine.parameters.refixed(th)
+        if changed:
+            warn(
+                f"th names every parameter, so it also moves the fixed {', '.join(changed)}: if it "
+                "is another fit's params, leave the fixed ones out",
+                CdkfWarning,
+            )
+        return problem
 
     def _require_names(self, data: Records) -> None:
         """Refuse records that hold the model's own signals in another order."""

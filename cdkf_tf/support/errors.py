@@ -18,11 +18,11 @@ class CdkfWarning(UserWarning):
 
 
 class ModelCheckWarning(CdkfWarning):
-    """The model is unstable, uncontrollable or unobservable."""
+    """Something about the model, such as a growing mode, endangers a fit."""
 
 
 class FitWarning(CdkfWarning):
-    """A fit did not reach an optimum, or ended on a bound."""
+    """A fit or a posterior cannot be trusted as it stands."""
 
 
 class IdentifiabilityWarning(FitWarning):
