@@ -20,6 +20,7 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 _WALKS = 8
 _WALK_TOLERANCE = 1e-5
 _LEAST_RISE = 1e-4
+_SHORT_STEP = 0.3
 _LARGEST_ANALYSIS = 200
 _LEAST_CURVATURE = 1e-12
 # A parameter takes part in a change of another by a factor of e if it moves by this share of its
@@ -99,31 +100,35 @@ class Survey:
             first = 1 if point.slopes[i] * (point.x[i] - anchor) >= 0 else -1
         rises = {first: self._rises(valley, first, DECADES)}
         rises[-first] = self._rises(valley, -first, 1 if rises[first] else DECADES)
+        for decades in (-_SHORT_STEP, _SHORT_STEP) if point.entangled[i] else ():
+            valley.height(self._value_at(i, decades), patient=False)
         lowest = min(valley.samples.values(), key=lambda sample: sample.chi)
         if lowest.chi < (self.better or point).chi - NOTICEABLE:
             self.better = lowest
         self._partners[i] = self._strays(valley)
-        if rises[1] == rises[-1] or self._partners[i].any():
-            return _Walk(0, rises[1] and rises[-1])
+        if self._partners[i].any():
+            return _Walk(0, False)
+        if rises[1] == rises[-1]:
+            return _Walk(0, rises[1])
         if rises[1] and anchor in (objective.lower[i], objective.upper[i]):
             return self._at_bound(valley)
         return _Walk(-1 if rises[1] else 1, False)
 
+    def _value_at(self, i: int, decades: float) -> float:
+        """Parameter i's value some decades away from its anchor, or if negative toward it."""
+        point = self._point
+        distance = point.x[i] - point.coordinates.anchor[i]
+        if point.unit[i] > abs(distance):
+            value = point.x[i] + np.sign(decades) * point.unit[i] * 10.0 ** abs(decades)
+        else:
+            value = point.coordinates.anchor[i] + distance * 10.0**decades
+        return float(np.clip(value, point.objective.lower[i], point.objective.upper[i]))
+
     def _rises(self, valley: Valley, outward: int, decades: int) -> bool:
         """Whether the function rises within some decades, away from the anchor or toward it."""
-        point, i = self._point, valley.i
-        anchor, lower, upper = (
-            one[i]
-            for one in (point.coordinates.anchor, point.objective.lower, point.objective.upper)
-        )
-        distance = point.x[i] - anchor
         for decade in range(1, decades + 1):
-            if point.unit[i] > abs(distance):
-                value = point.x[i] + outward * point.unit[i] * 10.0**decade
-            else:
-                value = anchor + distance * 10.0 ** (outward * decade)
-            height = valley.height(float(np.clip(value, lower, upper)), patient=False)
-            if abs(height) > NOTICEABLE or not lower < value < upper:
+            height = valley.height(self._value_at(valley.i, outward * decade), patient=False)
+            if abs(height) > NOTICEABLE:
                 break
         return _LEAST_RISE < height < np.inf
 
@@ -159,39 +164,46 @@ class Survey:
     def findings(self) -> Findings:
         """The covariance of what is determined, and the directions that are not."""
         point, inside = self._point, self._inside
-        limits, nowhere = np.full(inside.size, np.nan), np.zeros((0, inside.size))
         if not self._flat.any():
+            nowhere = np.zeros((0, inside.size))
+            limits = np.full(inside.size, np.nan)
             return Findings(_factor(point, inside), nowhere, ~inside, limits, nowhere)
-        outward = np.zeros(inside.size)
+        outward, enclosed = np.zeros(inside.size), np.zeros(inside.size, bool)
         for i, walk in self._walks.items():
-            outward[i] = walk.outward
+            outward[i], enclosed[i] = walk
         exact, kept = self._exact_ridges(inside & (outward == 0))
-        flat = _pivots(point, kept) | (outward != 0)
-        enclosed = np.zeros(inside.size, bool)
-        enclosed[[i for i, walk in self._walks.items() if walk.enclosed]] = True
+        flat = _pivots(point, kept) if len(exact) else self._flat & kept
         for members in point.pattern.sets(enclosed & flat):
             fewer = flat & ~np.isin(point.pattern.rows, members)
             if np.isfinite(_factor(point, kept & ~fewer)[:, 0]).all():
                 flat = fewer
-        kept &= ~flat
-        pivots = np.flatnonzero(flat)
-        steps = point.responses(pivots, kept, _LEAST_CURVATURE)
-        running = outward[pivots] != 0
-        least = np.where(running[:, None], 1, np.minimum(point.errors_among(kept), 1))
-        apart = np.abs(steps) < _TAKES_PART * least
+        ridges = np.vstack([exact, self._ridges(np.flatnonzero(flat), kept & ~flat)])
+        ways, limits = self._ways_out(outward)
+        factor = _factor(point, kept & ~flat)
+        return Findings(factor, np.vstack([ridges, ways]), ~inside, limits, ridges)
+
+    def _ridges(self, pivots: np.ndarray, others: np.ndarray) -> Array:
+        """The directions in which the `others` make up for a change of each pivot."""
+        point = self._point
+        steps = point.responses(pivots, others, _LEAST_CURVATURE)
+        apart = np.abs(steps) < _TAKES_PART * np.minimum(point.errors_among(others), 1)
         for row, i in zip(apart, pivots.tolist(), strict=True):
             row &= ~self._partners.get(i, np.False_)
-        steps[apart] = 0
-        side = np.sign(point.x - point.coordinates.anchor)
-        directions = steps * point.stretch * np.where(running, (outward * side)[pivots], 1)[:, None]
-        for direction in directions[running]:
-            bounds = np.where(direction > 0, point.objective.upper, point.objective.lower)
-            heading = np.where(direction * side > 0, bounds, point.coordinates.anchor)
-            limits = np.where(direction == 0, limits, heading)
-        ridges = np.vstack([exact, directions[~running]])
-        return Findings(
-            _factor(point, kept), np.vstack([ridges, directions[running]]), ~inside, limits, ridges
+        return np.where(apart, 0, steps * point.stretch)
+
+    def _ways_out(self, outward: Array) -> tuple[Array, Array]:
+        """The directions in which parameters ran off, and each parameter's limit or NaN."""
+        point, objective, pivots = self._point, self._point.objective, np.flatnonzero(outward)
+        anchor = point.coordinates.anchor
+        side = np.sign(point.x - anchor)
+        steps = point.responses(pivots, self._inside & ~self._flat, _LEAST_CURVATURE)
+        steps[np.abs(steps) < _TAKES_PART] = 0
+        ways = steps * point.stretch * (outward * side)[pivots, None]
+        way = ways.sum(axis=0)
+        limits = np.where(
+            way * side < 0, anchor, np.where(way > 0, objective.upper, objective.lower)
         )
+        return ways, np.where(ways.any(axis=0), limits, np.nan)
 
     def _exact_ridges(self, among: np.ndarray) -> tuple[Array, np.ndarray]:
         """The ridges that the information shows, and `among` less one parameter for each.

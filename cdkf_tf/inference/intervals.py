@@ -23,6 +23,7 @@ TRUSTED = 0.1
 # Nearer to a bound than this many standard errors, the likelihood is asked about the bound itself.
 _NEAR_BOUND = 4.0
 _ONE_BY_ONE = 30
+_COST_OF_DYNAMICS = 3
 _FIRST_STEP = 0.8
 _HIGHER = 2 * NOTICEABLE
 _CURVE_POINTS, _CURVE_REACH = 8, 1.15
@@ -86,7 +87,8 @@ def confidence(
 ) -> Intervals:
     """Wald's intervals where they can be trusted, or with "profile" nowhere, and else profiles.
 
-    Unless profiles are asked for, a failed fit or a ridge leaves all that the bounds allow.
+    With "wald" the profile is cut a little lower for few observations, and a failed fit or a ridge
+    leaves all that the bounds allow.
     """
     ends, profiled = wald_alone(estimate, objective.lower, objective.upper, level)
     always, depth = method == "profile", normal_quantile(level)
@@ -97,6 +99,8 @@ def confidence(
     bar = tasks.progress_bar(progress, "intervals", None, " evaluations")
     with bar, waiting.announcing(progress), np.errstate(all="ignore"):
         centre = _centre(replace(objective, tick=bar.update), estimate)
+        if not always:
+            depth *= _widening(centre)
         if centre.pattern.members.size > _ONE_BY_ONE and not always:
             own = centre.pattern.members.ravel()
             found = panel.ends(centre, estimate.stderr, depth)
@@ -150,6 +154,17 @@ def _centre(objective: Objective, estimate: Estimate) -> Point:
     if not centre.clear:
         centre.measure_carefully()
     return centre
+
+
+def _widening(centre: Point) -> float:
+    """A factor on the quantile for few observations, in the form of Bartlett's correction.
+
+    On average the likelihood ratio exceeds χ² by a share of about s / N in a regression, and by
+    some times that where the parameters also shape the noise and its correlation.
+    """
+    pattern = centre.pattern
+    cost = _COST_OF_DYNAMICS * pattern.common.size + pattern.members.size
+    return float(np.sqrt(1 + cost / max(centre.objective.observations(), 1)))
 
 
 def _borne_out(valley: Valley, ends: Array, error: float, depth: float) -> bool:

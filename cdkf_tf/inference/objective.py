@@ -45,6 +45,8 @@ class Objective:
     """Makes `function` accurate at x, and says whether that changed it. Call it after a search."""
     relaxations: Sequence[Function] = ()
     """Functions with fewer optima, to minimise in turn on the way to `function`."""
+    observations: Callable[[], float] = lambda: np.inf
+    """Gives the number of values that the function sums over. Few make the intervals wider."""
     tick: Callable[[], object] = lambda: None
     """Is called before each evaluation."""
 

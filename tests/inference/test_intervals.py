@@ -134,3 +134,11 @@ def test_a_profile_is_refined():
     found = fitted(lambda a: a**2 / 2 - (not refined) * (a.real > 1) * (a - 1) ** 2 / 4, [0.5])
     objective = replace(found[0], refine=refine)
     assert intervals.curve(objective, found[1], 0, [3], 0.95, False).loglik == pytest.approx([-4.5])
+
+
+@pytest.mark.parametrize("count", [15, 30])
+def test_few_observations_widen_an_interval_to_about_students(count):
+    objective, estimate = fitted(lambda a, b: normal(a, b, count), [1, 1], [-INF, 0])
+    found = intervals.confidence(replace(objective, observations=lambda: count), estimate, 0.95)
+    exact = stats.t.ppf(0.975, count - 1) * 0.1 / np.sqrt(count - 1)
+    assert exact < found.ends[0, 1] - 3 < 1.2 * exact
