@@ -50,40 +50,53 @@ def cases() -> list[Case]:
     ]
 
 
-def study(case: Case, runs: int) -> tuple[object, ...]:
-    """One row of the table. A failed fit counts as a miss for every parameter."""
+class Trial(NamedTuple):
+    """One simulated record and its fit. The arrays run over the parameters."""
+
+    success: bool
+    at_edge: bool
+    covered: np.ndarray
+    covered_by_wald: np.ndarray
+    profiled: np.ndarray
+
+
+def trial(case: Case, seed: int) -> Trial:
+    """A failed fit counts as a miss for every parameter."""
     truth = np.array([case.truth[name] for name in case.model.names])
-    ours, plain, profiled = np.zeros((3, runs, truth.size))
-    failed = at_edge = 0
-    for run in range(runs):
-        y = case.model.sim(case.u, case.t, case.truth, seed=run).y
-        fit = case.model.fit(Record(case.t, case.u, y), check=False, progress=False)
-        if not fit.success:
-            failed += 1
-            continue
-        findings = findings_of(fit)
-        objective, estimate = findings.objective(), findings.estimate
-        checked = intervals.confidence(objective, estimate, LEVEL, progress=False)
-        unchecked = intervals.wald_alone(estimate, objective.lower, objective.upper, LEVEL)
-        for row, found in ((ours[run], checked), (plain[run], unchecked)):
-            low, high = found.ends.T
-            row[:] = (low <= truth) & (truth <= high)
-        profiled[run] = checked.profiled
-        at_edge += estimate.at_edge
+    y = case.model.sim(case.u, case.t, case.truth, seed=seed).y
+    fit = case.model.fit(Record(case.t, case.u, y), check=False, progress=False)
+    findings = findings_of(fit)
+    estimate, region = findings.estimate, findings.region
+    checked = findings.confidence(LEVEL, progress=False)
+    unchecked = intervals.wald_alone(estimate, region.lower, region.upper, LEVEL)
+
+    def holds_truth(ends: np.ndarray) -> np.ndarray:
+        low, high = ends.T
+        return fit.success & (low <= truth) & (truth <= high)
+
+    covered = holds_truth(checked.ends), holds_truth(unchecked.ends)
+    return Trial(fit.success, estimate.at_edge, *covered, checked.profiled)
+
+
+def row(case: Case, trials: list[Trial]) -> tuple[object, ...]:
+    """One row of the table."""
+    success, at_edge, covered, by_wald, profiled = map(np.array, zip(*trials, strict=True))
     shares = ", ".join(
-        f"{name} {100 * share:.1f} ({100 * alone:.1f})"
-        for name, share, alone in zip(case.model.names, ours.mean(0), plain.mean(0), strict=True)
+        f"{name} {100 * share:.0f} ({100 * alone:.0f})"
+        for name, share, alone in zip(
+            case.model.names, covered.mean(0), by_wald.mean(0), strict=True
+        )
     )
     values = ", ".join(f"{name} = {value:g}" for name, value in case.truth.items())
-    edge, profiles = f"{at_edge / runs:.0%}", f"{profiled.mean():.0%}"
-    return case.title, values, case.t.size, failed, edge, profiles, shares
+    edge, profiles = (f"{100 * flags.mean():.0f} %" for flags in (at_edge, profiled))
+    return case.title, values, case.t.size, int(np.sum(~success)), edge, profiles, shares
 
 
 def main() -> None:
     """Print the table."""
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else RUNS
     with warnings.catch_warnings(action="ignore", category=CdkfWarning):
-        rows = [study(case, runs) for case in cases()]
+        rows = [row(case, [trial(case, seed) for seed in range(runs)]) for case in cases()]
     header = ["", "truth", "N", "failed", "at the edge", "profiled", "coverage in % (Wald's alone)"]
     report("coverage", f"Coverage of 95 % intervals, in {runs} runs each", header, rows)
 

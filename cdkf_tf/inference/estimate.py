@@ -37,7 +37,7 @@ class Estimate:
     They are the ridges, and the ways along which parameters ran off.
     """
     on_bound: np.ndarray
-    """Which parameters count as held at a bound."""
+    """Which parameters count as held at a bound, or at a corner of the likelihood."""
     ran_off: np.ndarray
     """Which parameters the likelihood drives toward a limit, such as 0 or infinity."""
     fault: str | None

@@ -53,6 +53,17 @@ def of_optimum(objective: Objective, x: Array, findings: Findings) -> list[Note]
     return notes
 
 
+def of_corners(objective: Objective, corners: np.ndarray) -> list[Note]:
+    """For parameters that ended where the likelihood has no derivative."""
+    if not corners.any():
+        return []
+    text = (
+        f"At a corner of ln L: {information.listed(np.array(objective.names, object)[corners])}. "
+        "That counts as a bound: there is no standard error for it, but conf_int() has an interval."
+    )
+    return [(FitWarning, text)]
+
+
 def _way(name: str, limit: float) -> str:
     return f"{name} toward {limit:g}".removesuffix("inf") + ("infinity" if np.isinf(limit) else "")
 

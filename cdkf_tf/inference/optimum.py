@@ -23,6 +23,7 @@ _LEAST_CURVATURE = 1e-8
 _DOWNWARD = -1e-4
 _FLAT = 1e-2
 _NEAR_BOUND = 1e-3
+_CORNER_STEP = 1e-5
 
 # How many times a parameter's variance may exceed what it would be with all the others held.
 _ENTANGLED = 1e6
@@ -79,6 +80,10 @@ class Point:
         bend = self.gradient * (self.x - self.coordinates.anchor)
         self.shape = self.hessian.scaled(self.stretch, bend)
         """The Hessian in the search's coordinates."""
+        if not np.isfinite(self.shape.columns).all():
+            self.shape = Hessian(
+                self.pattern, np.nan_to_num(self.shape.columns, posinf=0, neginf=0)
+            )
         self.root = self.root_for(self.free, self.slopes)
         self.gain = float(np.sum((self.slopes @ self.root.matrix) ** 2) / 2)
         """How much the function would fall by a Newton step of limited length."""
@@ -145,6 +150,22 @@ class Point:
             if sample is not None and sample.chi < self.chi - tolerance:
                 return sample
         return None
+
+    def corners(self) -> np.ndarray:
+        """Which parameters lie where their slope jumps from falling to rising.
+
+        A dead time can end there, at a whole number of a held input's intervals.
+        """
+        found = np.zeros(self.x.size, bool)
+        for members in self.pattern.sets(self.free & (np.abs(self.slopes) > NOTICEABLE)):
+            step = np.isin(self.pattern.rows, members) * _CORNER_STEP
+            samples = [self.moved(length * step) for length in (-10, -1, 1, 10)]
+            slopes = [one.gradient[members] * self.stretch[members] for one in samples if one]
+            if len(slopes) == len(samples):
+                far_below, below, above, far_above = slopes
+                turns = (below < -NOTICEABLE) & (above > NOTICEABLE)
+                found[members] = turns & (above - below > (far_above - far_below) / 2)
+        return found
 
     def fault(self, tolerance: float) -> str | None:
         """Why this is no optimum to within `tolerance` in ln L, or None if it is one."""

@@ -39,6 +39,7 @@ class _Search:
     def __init__(self, objective: Objective, x: Array, deadline: float) -> None:
         self._given, self._deadline = objective, deadline
         self.start = self.best = Sample(x, *objective(x))
+        self.corners = np.zeros(x.size, bool)
         self.evaluations, self.iterations = 1, 0
         self.objective = replace(objective, function=self._function, tick=self._tick)
 
@@ -66,7 +67,18 @@ class _Search:
         while self.objective.refine(descent.point.x):
             self.best = Sample(descent.point.x, *self._given(descent.point.x))
             descent, survey = self._explore(self._settle(self.best))
+        if descent.stalled:
+            return self._hold_corners(descent) or (descent, survey)
         return descent, survey
+
+    def _hold_corners(self, descent: Descent) -> tuple[Descent, Survey] | None:
+        """Finish a search that stalled in a corner, which no Hessian describes."""
+        point = descent.point
+        self.corners = point.corners()
+        if not self.corners.any():
+            return None
+        self.objective = self.objective.holding(self.corners, point.x[self.corners])
+        return self._explore(self._settle(point.sample))
 
     def _settle(self, sample: Sample) -> Descent:
         descent = settle(self.objective, sample)
@@ -153,6 +165,7 @@ def estimate_from(objective: Objective, x: Array, deadline: float = np.inf) -> E
             estimate = _failure(search.result(search.best), OUT_OF_TIME, (FitWarning, text))
         else:
             estimate = judge(search.result(point.sample), point, fault, survey)
+            estimate.notes.extend(notes.of_corners(objective, search.corners))
     message = estimate.fault or "at a checked optimum"
     estimate.optimizer.update(
         success=not estimate.fault, status=int(bool(estimate.fault)), message=message

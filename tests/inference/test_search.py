@@ -160,6 +160,17 @@ def test_no_maximum_is_no_success(formula, lower):
     assert np.isnan(estimate.cov).all() and not estimate.optimizer.success
 
 
+@pytest.mark.parametrize("start", [(1, 1, 1), (5, 2, 3), (2, 4, 0.1)])
+def test_an_optimum_in_a_corner(start):
+    def formula(a, b, c):
+        return 12 * (a - 3) ** 2 + 4 * np.sqrt((a - 3) ** 2) + a + normal(b + (a - 3) / 30, c)
+
+    _, estimate = fitted(formula, start, 0)
+    assert estimate.fault is None and "At a corner of ln L: a." in said(estimate)
+    assert_allclose(estimate.x, [3, 3, 0.01], rtol=1e-4)
+    assert_allclose(estimate.stderr, [np.nan, 0.01, 0.01 * np.sqrt(0.02)], rtol=1e-3)
+
+
 def two_wells(a):
     return 10 * (a**2 - 1) ** 2 + a
 
