@@ -14,7 +14,7 @@ from experiments.benchmark.grey_boxes import Measured
 from experiments.benchmark.tools import with_jax  # noqa: F401  (for float64)
 
 PACKAGES = ["blackjax", "cd-dynamax", "jax"]
-_WARMUP, _DRAWS = 400, 1000
+_WARMUP, _DRAWS = 300, 1000
 _CHAINS = 2  # They run one after another, so more would give the same rate.
 
 

@@ -17,8 +17,8 @@ PACKAGES = ["cdkf_tf", "tensorflow", "tensorflow-probability"]
 SETUPS = ["default solver"]
 LIMIT = "rtol=1e-9"
 """The setup of a nonlinear model that stands for exact integration."""
-_FEW_DRAWS = 350
-"""In each of the four chains, for about 1,000 effective ones."""
+_DRAWS = (300, 400, 1000)
+"""In each of the four chains. The first give about 1,000 effective ones."""
 
 
 def build(problem: Problem, setup: str = SETUPS[0], **changes: Any) -> Model:
@@ -125,16 +125,16 @@ def prepare_nonlinear(problem: Swings, setup: str) -> Objective:
 
 
 def sample_posterior(data: Measured) -> dict[str, Any]:
-    """Time a short posterior and the default one, each with its fit, and gradients beside them."""
+    """Time posteriors of several lengths, each with its fit, and gradients beside them."""
     model, record = grey_box(data, priors=True)
     box = grey_boxes.GREY_BOXES[data.name]
     th = np.array(list(vars(box.parameters(grey_boxes.HOUSE_ESTIMATE)).values()))
     sample = functools.partial(model.posterior, record, seed=0, progress=False)
     sample(draws=20, chains=1)  # To compile, and to import the sampler.
     runs, times = [], []
-    for options in ({"draws": _FEW_DRAWS}, {}):
+    for count in _DRAWS:
         times += [timed(model.loglik_and_grad, record, th + 1e-9 * i)[0] for i in range(500)]
-        seconds, posterior = timed(functools.partial(sample, **options))
+        seconds, posterior = timed(functools.partial(sample, draws=count))
         draws = np.stack(list(posterior.draws.values()), -1)
         runs.append({"seconds": seconds, "draws": draws, "divergences": posterior.divergences})
     return {"loglik": model.loglik(record, th), "runs": runs, "times": times}
