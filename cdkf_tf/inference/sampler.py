@@ -18,6 +18,9 @@ _APART = 2.0
 # A start is drawn in until its log density is within this much of the mode's, for each parameter.
 _DEEPEST_START = 3 * _APART**2
 _HALVINGS = 60
+# The Hessian at a mode can mislead, as with random effects. The warm-up then corrects each
+# direction whose variance is off by more than this factor.
+_STRETCH = 3.0
 # nutpie aborts where a gradient has an entry of exactly zero. The draws are right for any gradient.
 _NOT_ZERO = 1e-30
 _POLL_SECONDS = 0.1
@@ -150,6 +153,8 @@ def run_chain(
         draws=settings.draws,
         tune=settings.warmup,
         target_accept=settings.target_accept,
+        low_rank_modified_mass_matrix=True,
+        mass_matrix_eigval_cutoff=_STRETCH,
         chains=1,
         cores=1,
         seed=seed,

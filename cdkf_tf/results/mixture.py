@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable
-
 from typing import TypeVar
 
 import numpy as np

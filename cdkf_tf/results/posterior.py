@@ -130,7 +130,7 @@ class Posterior(Reported):
         return moments | self._sample.mixing._asdict()
 
     def summary(self) -> Report:
-        """Each parameter's distribution and the verdict, as text that a notebook shows as tables."""
+        """The distributions and the verdict, as text that a notebook shows as tables."""
         naming, first = self._sample.naming, self.records[0]
         chains, draws, _ = self._sample.x.shape
         heading = f"Posterior of {', '.join(first.y_names)}"

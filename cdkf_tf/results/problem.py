@@ -76,7 +76,8 @@ class Problem:
         layout.parameters.require_free()
         start = layout.start if x is None else x
         function, information = self._function, self._information
-        if with_priors and self.has_priors:
+        bayesian = with_priors and self.has_priors
+        if bayesian:
             self.priors.require_start(start)
             function, information = self._function_with_priors, self._information_with_priors
         criterion = self._prepare(start)
@@ -89,6 +90,8 @@ class Problem:
             information=functools.partial(information, criterion),
             groups=layout.groups if len(layout.labels) > 1 else None,
             refine=lambda x: criterion.refine(layout.values(x)),
+            # A posterior's intervals need no widening for few observations.
+            observations=(lambda: np.inf) if bayesian else criterion.observations,
             relaxations=[functools.partial(function, one) for one in criterion.relaxations()],
         )
 
