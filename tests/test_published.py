@@ -1,15 +1,18 @@
 """The thesis's examples and four real records, against figures that others computed."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate
 
-from cdkf_tf import IdentifiabilityWarning, Record
+from cdkf_tf import FitWarning, IdentifiabilityWarning, Record
 from experiments.common import read_data
 from experiments.records import building
 from experiments.records import published as real_records
 from experiments.thesis import examples, nile
+from tests import reference
 
 
 def need(name):
@@ -106,10 +109,26 @@ def test_building(name):
     train, whole = (
         Record.from_frame(rows, "Ti", ["Ta", "Ph"], "time", "h") for rows in (frame[:624], frame)
     )
-    fit = building.models(frame.Ti[0])[name].fit(train, starts=building.STARTS, seed=0)
+    fit = building.models(frame.Ti[0])[name].fit(train)
     loglik, loss, times, scores = building.figures(name, fit, whole)
     expected_loglik, expected_loss, expected_times, expected_scores = building.EXPECTED[name]
     assert loglik == pytest.approx(expected_loglik, abs=1e-3)
     assert_allclose([loss, scores], [expected_loss, expected_scores], atol=0.005)
     for found, expected in zip(times, expected_times, strict=True):
         assert_allclose(found, expected, atol=0.05 if expected[0] < 10 else 0.5)
+
+
+def test_the_two_state_building_has_a_higher_optimum():
+    need("building.csv")
+    frame = read_data("building.csv")[:624]
+    record = Record.from_frame(frame, "Ti", ["Ta", "Ph"], "time", "h")
+    start = {"Rie": 0.6, "Rea": 1e-3, "Ci": 300, "Ce": 3e3, "si": 0.01, "se": 10}
+    with pytest.warns(FitWarning):
+        fit = building.models(frame.Ti[0])["TiTe"].fit(record, start)
+    p = SimpleNamespace(**fit.params)
+    air, wall, out = 1 / (p.Ci * p.Rie), 1 / (p.Ce * p.Rie), 1 / (p.Ce * p.Rea)
+    spec = {"F": [[-air, air], [wall, -wall - out]], "C": [[0, 1 / p.Ci], [out, 0]], "H": [[1, 0]]}
+    spec |= {"G": np.diag([p.si, p.se]), "x0_mean": [frame.Ti[0], p.Te0], "x0_cov": 0.1}
+    M = reference.matrices(spec | {"w_cov": 1, "v_cov": p.sv**2}, None)
+    assert fit.loglik > 682.7
+    assert fit.loglik == pytest.approx(reference.loglik(M, record.t, record.u, record.y), abs=1e-4)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.intervals import normal_quantile
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.support.arrays import Array
 
@@ -79,13 +80,6 @@ class Region(NamedTuple):
         return at
 
 
-def normal_reach(level: float) -> float:
-    """How many standard deviations to each side hold this share of a normal distribution."""
-    from scipy import special
-
-    return float(special.ndtri((1 + level) / 2))
-
-
 def gradient(quantity: Quantity, x: Array, steps: Array, lower: Array, upper: Array) -> Array:
     """The derivatives by x, along a new last axis. They are NaN where there is none."""
     centre = quantity.value(x)
@@ -147,9 +141,10 @@ def tangent(quantity: Quantity, region: Region) -> Tangent:
 
     directions = estimate.directions.T
     change, terms = np.abs(loose @ directions), np.abs(loose) @ np.abs(directions)
+    left = change / np.where(terms > 0, terms, 1)
     # What the figure would change by if each parameter that takes part doubled.
-    exposure = (np.abs(loose) * region.sizes()) @ (directions != 0)
-    moves = (change > _CANCELLED * terms) & ~(exposure < _NEGLIGIBLE * stderr[..., None])
+    exposure = left * ((np.abs(loose) * region.sizes()) @ (directions != 0))
+    moves = (left > _CANCELLED) & ~(exposure < _NEGLIGIBLE * stderr[..., None])
     stderr = np.where(moves.any(-1), np.inf, stderr)
 
     stuck = estimate.on_bound[list(quantity.inputs(estimate.x))].any() & (stderr == 0)
@@ -161,7 +156,7 @@ def tangent(quantity: Quantity, region: Region) -> Tangent:
 def wald(value: Array, stderr: Array, level: float) -> tuple[Array, Array]:
     """The value less and plus its errors: the whole line where there is no finite error."""
     known = np.isfinite(stderr)
-    reach = normal_reach(level) * np.where(known, stderr, 0)
+    reach = normal_quantile(level) * np.where(known, stderr, 0)
     return np.where(known, value - reach, -np.inf), np.where(known, value + reach, np.inf)
 
 
@@ -169,7 +164,7 @@ def wald_holds(
     quantity: Quantity, line: Tangent, region: Region, objective: Objective | None, level: float
 ) -> bool:
     """Whether Wald's interval can be trusted, for one number with a finite error above zero."""
-    estimate, z = region.estimate, normal_reach(level)
+    estimate, z = region.estimate, normal_quantile(level)
     if estimate.at_edge:
         return False
     move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.inference import optimiser
-from cdkf_tf.inference.derived import Quantity, Region, Tangent, gradient, normal_reach
-from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.derived import Quantity, Region, Tangent, gradient
+from cdkf_tf.inference.intervals import normal_quantile
+from cdkf_tf.inference.objective import Objective, Sample
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import FitWarning, UndefinedLikelihoodError, warn
 
@@ -28,8 +29,10 @@ _GROWTHS = (1, 1, 2, 2, 4, 4, 8, 8, 16, 30, 100, 100, 1000)
 # The first step of a figure without a standard error, as a share of its size.
 _BLIND_STEP = 0.05
 _REFINEMENTS = 25
-# In standard errors.
-_TOLERANCE = 1e-4
+# In ln L, for each search.
+_LOOSE = 1e-4
+# In standard errors, for the last point before an end is interpolated.
+_TOLERANCE = 2e-3
 _HIGHER = 1e-3
 
 
@@ -71,12 +74,6 @@ class _Walker:
                 raise UndefinedLikelihoodError("the derived figure has no derivative here")
             return float(total), slopes
 
-        def information(x: Array) -> tuple[Array, Array]:
-            assert objective.information is not None
-            matrix, gross = objective.information(x)
-            pull = self._slopes(x) / width
-            return matrix + np.outer(pull, pull), gross + pull**2
-
         groups = objective.groups
         if groups is not None:
             joined = set(groups[list(quantity.inputs(self._region.estimate.x))]) - {-1}
@@ -84,15 +81,17 @@ class _Walker:
         return replace(
             objective,
             function=function,
-            information=None if objective.information is None else information,
+            information=None,
             groups=groups,
             relaxations=(),
         )
 
     def visit(self, origin: _Visit, target: float, width: float) -> _Visit:
         """Search from a point of the profile toward `target`. It stays there if it cannot move."""
-        with contextlib.suppress(UndefinedLikelihoodError):
-            x, total = optimiser.minimise(self._penalised(target, width), origin.x)
+        penalised = self._penalised(target, width)
+        with contextlib.suppress(UndefinedLikelihoodError), np.errstate(all="ignore"):
+            start = Sample(origin.x, *penalised(origin.x))
+            x, total, _ = optimiser.settle(penalised, start, _LOOSE).point.sample
             value = float(self._quantity.value(x))
             chi = total - ((value - target) / width) ** 2 / 2
             self.least = min(self.least, chi)
@@ -147,7 +146,7 @@ def interval(
     quantity: Quantity, line: Tangent, region: Region, objective: Objective, level: float
 ) -> tuple[float, float]:
     """The values of one number that the likelihood accepts. An end may be infinite."""
-    depth, value = normal_reach(level), float(line.value)
+    depth, value = normal_quantile(level), float(line.value)
     step = depth * float(line.stderr)
     if not 0 < step < np.inf:
         step = _BLIND_STEP * _size(quantity, value, region)

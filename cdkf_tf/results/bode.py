@@ -7,6 +7,7 @@ import numpy as np
 from cdkf_tf.data.record import Record, description_of
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.inference import derived
+from cdkf_tf.inference.intervals import normal_quantile
 from cdkf_tf.results import response
 from cdkf_tf.results.findings import Findings
 from cdkf_tf.results.plotting import axes_for, literal
@@ -40,7 +41,7 @@ def plot_bode(
     log_size, phase = _response(system, findings, frequencies)
     m, r = log_size.value.shape[:2]
     figure, flat = axes_for(axes, 2 * m, r)
-    z, clock = derived.normal_reach(level), description_of(chosen).clock
+    z, clock = normal_quantile(level), description_of(chosen).clock
     for i, j in np.ndindex(m, r):
         above, below = flat[2 * i * r + j], flat[(2 * i + 1) * r + j]
         title = f"{chosen.u_names[j]} → {chosen.y_names[i]}"

@@ -75,9 +75,9 @@ def plot_fit(
     else:
         figure, columns = _given_axes(axes, engine.m, engine.r, len(shown))
     for column, one in zip(columns, shown, strict=True):
-        _draw(column, engine, one, level, axes is None if dates is None else dates)
         if axes is None:
             share_time(column)
+        _draw(column, engine, one, level, axes is None if dates is None else dates)
     if axes is not None:
         columns[0][0].legend(loc="upper right", fontsize="small")
     elif len(shown) == 1:

@@ -7,10 +7,13 @@ import numpy as np
 
 from cdkf_tf.data.record import signals_of
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.inference.derived import Quantity
+from cdkf_tf.inference.derived import Quantity, Region
 from cdkf_tf.results import response
 from cdkf_tf.results.findings import Findings
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import UndefinedLikelihoodError
+
+_PROBE = 0.01
 
 
 class System:
@@ -34,9 +37,21 @@ class System:
         self.record = findings.records[self.position]
         self._impulses = signals_of(self.record).held("impulse")
         layout = self._problem.layout
-        self._slots = layout.slots(self.position if layout.labels else 0).tolist()
+        slots = layout.slots(self.position if layout.labels else 0).tolist()
+        self._inputs = [i for i in slots if self._enters(i, findings.region, used)]
         if record is None:
             self._require_shared(findings.estimate.x, what, used)
+
+    def _enters(self, i: int, region: Region, used: tuple[str, ...]) -> bool:
+        """Whether parameter i enters the matrices that are used, as a noise level seldom does."""
+        # Off the estimate, a parameter that is zero there cannot hide another that it multiplies.
+        x, step = region.estimate.x, _PROBE * region.sizes()
+        step = np.where(x + 2 * step > region.upper, -step, step)
+        try:
+            here, there = map(self.matrices, (x + step, x + step * (1 + (np.arange(x.size) == i))))
+        except UndefinedLikelihoodError:
+            return True
+        return any(not np.array_equal(getattr(here, name), getattr(there, name)) for name in used)
 
     def _require_shared(self, x: Array, what: str, used: tuple[str, ...]) -> None:
         rows = np.unique(self._problem.layout.table(x), axis=0)
@@ -56,7 +71,7 @@ class System:
 
     def quantity(self, function: Callable[[Matrices], Array]) -> Quantity:
         """A function of the matrices, as one of x."""
-        return Quantity(lambda x: function(self.matrices(x)), lambda x: self._slots)
+        return Quantity(lambda x: function(self.matrices(x)), lambda x: self._inputs)
 
 
 def time_constants(findings: Findings, record: Any) -> tuple[Quantity, tuple[str, ...]]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf.inference.derived import normal_reach
+from cdkf_tf.inference.intervals import normal_quantile
 from cdkf_tf.results.plotting import axes_for, literal
 from cdkf_tf.results.source import Source
 from cdkf_tf.support.arrays import Array
@@ -33,7 +33,7 @@ class Track(NamedTuple):
 
     def reach(self, level: float) -> Array:
         """The half-width of the band."""
-        return np.zeros(self.mean.size) if self.sd is None else normal_reach(level) * self.sd
+        return np.zeros(self.mean.size) if self.sd is None else normal_quantile(level) * self.sd
 
 
 def tracks_of(names: Sequence[str], mean: Array, cov: Array | None) -> list[Track]:
@@ -136,7 +136,7 @@ class Panel:
 
 
 def share_time(axes: Sequence["Axes"]) -> None:
-    """Give a column of our own axes one time axis, labelled at the bottom."""
+    """Give a column of our own axes one time axis, labelled at the bottom. Draw afterwards."""
     for ax in axes[:-1]:
         ax.sharex(axes[-1])
         ax.tick_params(labelbottom=False)
@@ -178,6 +178,8 @@ def plot_tracks(
         states = ()
     tracks = [*outputs, *states]
     figure, panels = axes_for(axes, len(tracks))
+    if axes is None:
+        share_time(panels)
     shown = source.readings_near(t)
     for i, (ax, track) in enumerate(zip(panels, tracks, strict=True)):
         panel, is_output = Panel(ax, source), i < len(outputs)
@@ -192,6 +194,4 @@ def plot_tracks(
             legend_above(ax)
     if source.name is not None:
         panels[0].set_title(literal(source.name), loc="left", fontsize="medium")
-    if axes is None:
-        share_time(panels)
     return figure

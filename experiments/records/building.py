@@ -13,10 +13,8 @@ from cdkf_tf import Fit, Model, Param, Record, compare
 from experiments.common import read_data, report, save
 
 FITTED_HOURS = 624
-# The largest model has a second optimum, at ln L = 743.46.
-STARTS = 4
 
-# Computed apart from this script: ln L, the heat loss coefficient, the time constants
+# At the optima nearest to the declared starts: ln L, the heat loss coefficient, the time constants
 # in hours, each with its standard error, and the kept week's RMSE in a free run and 24 steps ahead.
 EXPECTED = {
     "Ti": (564.24, (1.67, 0.08), [(143, 9)], (0.70, 0.46)),
@@ -81,7 +79,7 @@ def choose(frame: pd.DataFrame) -> tuple[dict[str, Fit], Record]:
     columns: dict[str, Any] = {"y": "Ti", "u": ["Ta", "Ph"], "t": "time", "time_unit": "h"}
     train, whole = (Record.from_frame(rows, **columns) for rows in (frame[:FITTED_HOURS], frame))
     candidates = models(frame.Ti[0])
-    fits = {name: model.fit(train, starts=STARTS, seed=0) for name, model in candidates.items()}
+    fits = {name: model.fit(train, starts=4, seed=0) for name, model in candidates.items()}
     table = compare(fits)
     best = fits[table.best]
     print(table, best, best.derive(HEAT_LOSS[table.best]), sep="\n\n")
@@ -114,11 +112,15 @@ def _cells(loglik: float, loss: tuple, times: list[tuple], scores: tuple) -> lis
 
 def main() -> None:
     """The short script, and then the table beside the expected figures."""
-    fits, whole = choose(read_data("building.csv"))
+    frame = read_data("building.csv")
+    fits, whole = choose(frame)
     rows = []
-    for name, fit in fits.items():
+    for name, model in models(frame.Ti[0]).items():
+        nearest = model.fit(fits[name].records)
         rows.append([name, "expected", *_cells(*EXPECTED[name])])
-        rows.append(["", "ours", *_cells(*figures(name, fit, whole))])
+        rows.append(["", "ours", *_cells(*figures(name, nearest, whole))])
+        if fits[name].loglik > nearest.loglik + 0.01:
+            rows.append(["", "best of 4 starts", *_cells(*figures(name, fits[name], whole))])
     header = ["", "", "ln L", "heat loss", "time constants, h", "RMSE: free run, 24 steps"]
     report("building", "The building", header, rows)
     save(fits["TiTeTh"].plot(), "building")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from cdkf_tf import Param, Record, compare
+from cdkf_tf import Fit, FitWarning, Param, Record, compare
 from cdkf_tf.data.record import blanked
 from cdkf_tf.results.fit import with_outliers
 from tests.results.fitted import (
@@ -64,6 +64,25 @@ def test_fits_with_different_outliers_are_refused():
     for ask in (lambda: compare({0: robust, 1: plain_fit()}), lambda: robust.lr_test(plain_fit())):
         with pytest.raises(ValueError, match="different outliers"):
             ask()
+
+
+def test_with_a_prior(tmp_path):
+    prior, record = stats.norm(1, 0.05), readings(2, 0)
+    model = regression(lambda p: [p.a, 0], {"a": Param(1, prior=prior)})
+    fit = model.fit(record, check=False)
+    mode = (U[0] @ record.y[0] + 400) / (U[0] @ U[0] + 400)
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(record.y[0] - mode * U[0]).sum())
+    assert fit.logpost == pytest.approx(fit.loglik + prior.logpdf(mode)) and fit.agreed == 1
+    assert "posterior mode" in fit.summary() and "Mostly from the priors" in fit.summary()
+    free = plain().fit(record, check=False)
+    with pytest.raises(ValueError, match="without priors"):
+        free.lr_test(fit)
+    with pytest.warns(FitWarning, match="With priors"):
+        compare({"prior": fit, "free": free})
+    fit.save(tmp_path / "saved")
+    assert Fit.load(tmp_path / "saved", model).summary() == fit.summary()
+    with pytest.raises(ValueError, match="priors differ"):
+        Fit.load(tmp_path / "saved", regression(lambda p: [p.a, 0], {"a": 1.0}))
 
 
 def test_the_summary_gives_the_diagnostics_and_the_checks():

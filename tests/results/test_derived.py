@@ -127,6 +127,18 @@ def test_on_a_bound(power):
     assert_allclose(total.interval, [end(weights, -2), end(weights, 2)], rtol=1e-4)
 
 
+def test_parameters_that_run_off_together():
+    record = readings(2, -0.2)
+    th = {"a": Param(1, lower=0), "c": Param(1, lower=0)}
+    with pytest.warns(FitWarning, match="Ran off"):
+        fit = regression(lambda p: [p.a * p.c, p.a], th).fit(record, check=False)
+    product, squares = fit.derive(lambda p: p.a * p.c), U[0] @ U[0]
+    slope, error = U[0] @ record.y[0] / squares, squares**-0.5
+    assert_allclose([product.value, product.stderr], [slope, error], rtol=1e-3)
+    assert_allclose(product.interval, [slope - Z * error, slope + Z * error], rtol=1e-3)
+    assert fit.derive(lambda p: p.c).stderr == np.inf
+
+
 def test_each_records_own_values():
     fit = panel_fit()
     assert fit.derive(lambda p: p["a[r3]"]).stderr == pytest.approx(fit.stderr["a[r3]"])

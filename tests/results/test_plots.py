@@ -111,6 +111,7 @@ def test_results_over_time():
         top, bottom = result.plot(states={0: "air"}).axes
         assert (top.get_ylabel(), bottom.get_ylabel()) == ("inside", "air")
         assert_allclose(values(bottom, ""), mean[0])
+    assert top.get_xlim()[0] < dates.date2num(frame.when.iloc[-10])
     with pytest.raises(ValueError, match="2 names"):
         ahead.to_frame(states=["a", "b"])
 
