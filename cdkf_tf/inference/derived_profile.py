@@ -28,6 +28,8 @@ _STALLED = 1e-4
 _GROWTHS = (1, 1, 2, 2, 4, 4, 8, 8, 16, 30, 100, 100, 1000)
 # The first step of a figure without a standard error, as a share of its size.
 _BLIND_STEP = 0.05
+# How far a second search starts from a bound, as a share of the way to the fit's own start.
+_NUDGE = 0.01
 _REFINEMENTS = 25
 # In ln L, for each search.
 _LOOSE = 1e-4
@@ -89,15 +91,27 @@ class _Walker:
     def visit(self, origin: _Visit, target: float, width: float) -> _Visit:
         """Search from a point of the profile toward `target`. It stays there if it cannot move."""
         penalised = self._penalised(target, width)
-        with contextlib.suppress(UndefinedLikelihoodError), np.errstate(all="ignore"):
-            start = Sample(origin.x, *penalised(origin.x))
-            x, total, _ = optimiser.settle(penalised, start, _LOOSE).point.sample
-            value = float(self._quantity.value(x))
-            chi = total - ((value - target) / width) ** 2 / 2
-            self.least = min(self.least, chi)
-            depth = np.sqrt(2 * max(chi - self.top, 0))
-            return _Visit(x, value, depth)
-        return origin
+        found = []
+        for x in self._starts(origin.x):
+            with contextlib.suppress(UndefinedLikelihoodError), np.errstate(all="ignore"):
+                found.append(optimiser.settle(penalised, Sample(x, *penalised(x)), _LOOSE).point)
+        if not found:
+            return origin
+        best = min(found, key=lambda point: point.chi)
+        value = float(self._quantity.value(best.x))
+        chi = best.chi - ((value - target) / width) ** 2 / 2
+        self.least = min(self.least, chi)
+        return _Visit(best.x, value, np.sqrt(2 * max(chi - self.top, 0)))
+
+    def _starts(self, x: Array) -> list[Array]:
+        """x, and x moved off its bounds: at a standard deviation of 0 no slope shows the way."""
+        region = self._region
+        bound = np.where(x - region.lower <= region.upper - x, region.lower, region.upper)
+        bound = np.where(region.estimate.on_bound, bound, x)
+        inward = np.where(bound == region.lower, 1.0, -1.0)
+        way = _NUDGE * np.where(region.start == bound, inward, region.start - bound)
+        stuck = region.estimate.on_bound & (np.abs(x - bound) < np.abs(way))
+        return [x, self._objective.clip(np.where(stuck, bound + way, x))] if stuck.any() else [x]
 
     def end(self, centre: _Visit, step: float, depth: float) -> float:
         """Walk in the direction of `step`, to where the profile is `depth` deep."""

@@ -173,7 +173,7 @@ def test_a_missing_or_mistyped_entry(path):
     for key in json.loads(zipfile.ZipFile(io.BytesIO(whole)).read("content.json"))["content"]:
         for change in (
             lambda document, _, key=key: document["content"].pop(key),
-            lambda document, _, key=key: document["content"].update({key: "text"}),
+            lambda document, _, key=key: document["content"].update({key: [1.5]}),
         ):
             path.write_bytes(whole)
             rewrite(path, change)
