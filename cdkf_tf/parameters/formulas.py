@@ -19,6 +19,8 @@ from cdkf_tf.support.graphs import TRACING
 _Reference = tuple[int, int]
 """A node's position, and which of its outputs."""
 _ARGUMENT, _CONSTANT = "argument", "Const"
+# The second marks a `tf.custom_gradient`. The ops within are differentiated in its place.
+_IDENTITIES = ("Identity", "IdentityN")
 
 
 class _Node(NamedTuple):
@@ -44,8 +46,18 @@ class Formula:
         """A `tf.TensorSpec` for each output, nested as `function` returns them."""
         self._nodes, self._results = _read(traced.graph, len(specs))
 
+    def first(self, *tensors: Any) -> tf.Tensor:
+        """The first output alone. The nodes that were traced after it are spared."""
+        result = self._results[0]
+        return self._apply(tensors, self._nodes[: result[0] + 1], result)
+
     def __call__(self, *tensors: Any) -> Any:
         """Apply the ops, at once or in the graph being traced. A gradient tape sees each."""
+        results = self._apply(tensors, self._nodes, self._results)
+        return tf.nest.pack_sequence_as(self.outputs, results)
+
+    @staticmethod
+    def _apply(tensors: tuple[Any, ...], nodes: list[_Node], wanted: Any) -> Any:
         made: list[Any] = []
 
         def fetch(source: _Reference | list[_Reference]) -> Any:
@@ -53,7 +65,7 @@ class Formula:
                 list(map(fetch, source)) if isinstance(source, list) else made[source[0]][source[1]]
             )
 
-        for kind, inputs, attributes in self._nodes:
+        for kind, inputs, attributes in nodes:
             if kind == _ARGUMENT:
                 result = tf.convert_to_tensor(tensors[attributes["position"]], tf.float64)
             elif kind == _CONSTANT:
@@ -62,7 +74,7 @@ class Formula:
                 sources = {name: fetch(source) for name, source in inputs.items()}
                 result = getattr(tf.raw_ops, kind)(**sources, **attributes)
             made.append([result] if tf.is_tensor(result) else result)
-        return tf.nest.pack_sequence_as(self.outputs, fetch(self._results))
+        return fetch(wanted)
 
 
 @contextlib.contextmanager
@@ -97,8 +109,9 @@ def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[_Reference]]:
     for op in graph.get_operations():
         if op.name not in needed:
             continue
-        if op.type == "Identity":
-            places[op.outputs[0].name] = places[op.inputs[0].name]
+        if op.type in _IDENTITIES:
+            pairs = zip(op.outputs, op.inputs, strict=True)
+            places |= {output.name: places[source.name] for output, source in pairs}
             continue
         node = leaves.get(op.name) or _node_of(op, [places[tensor.name] for tensor in op.inputs])
         position = positions.setdefault(_content(node), len(nodes))

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.nonlinear import likelihood, simulation, states
+from cdkf_tf.engines.nonlinear import curvature, likelihood, simulation, states
 from cdkf_tf.engines.nonlinear.course import Course, Method
 from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
 from cdkf_tf.parameters.declared import Parameters
@@ -66,4 +66,4 @@ class NonlinearEngine:
         return simulation.simulate(Course(self.method, batch), values, random, self._substeps)
 
     def remarks(self, batch: Batch, values: Array, *, dangers_only: bool) -> list[Remark]:
-        return []
+        return [] if dangers_only else curvature.remarks(Course(self.method, batch), values)

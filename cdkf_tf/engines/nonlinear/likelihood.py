@@ -149,7 +149,7 @@ def _survey(course: Course, values: Array, plan: Plan, blur: float) -> Swept:
         course.control(plan.tolerance),
         np.array(blur),
         often=True,
-        watch_slope=course.structure.starts_exactly and course.method.solver == "rk4",
+        watch_slope=course.structure.may_start_exactly and course.method.solver == "rk4",
     )
 
 

@@ -131,6 +131,11 @@ def _at_samples(course: Course, found: Passage) -> Moments:
     )
 
 
+def passage_of(course: Course, values: Array) -> Passage:
+    """All that the filter finds, as arrays over the steps."""
+    return _Pass(course, values).found
+
+
 def filter_batch(course: Course, values: Array) -> Filtering:
     """Filter the records, and return the results end to end."""
     run = _Pass(course, values)

@@ -52,8 +52,8 @@ class Structure:
         self.r, self.m = min(self._laws), tracer.m
         self._graphs = Cache()
         declared = self.evaluate(parameters.values)
-        self.starts_exactly = bool((declared.x0_cov.diagonal() == 0).any())
-        """Whether some state begins with no variance."""
+        self.may_start_exactly = callable(given.x0_cov) or not declared.x0_cov.diagonal().all()
+        """Whether a state can begin with no variance."""
         self._has_correlations = any(
             self._is_correlated(name) for name in _COVARIANCES if callable(getattr(given, name))
         )
@@ -221,7 +221,7 @@ class _Tracer:
             raise TypeError(f"{name} returns None, but must return a list or a tensor")
         return tf.nest.map_structure(
             lambda part: part.whole() if isinstance(part, Vector) else part,
-            value.tolist() if isinstance(value, np.ndarray) else value,
+            value,
         )
 
     def _with_jacobian(
@@ -239,13 +239,13 @@ class _Tracer:
             self.m = self.m or len(entries)
             if not entries or len(entries) != self.m:
                 raise ValueError(f"output returns {len(entries)} values")
-        zero = tf.zeros((), tf.float64)
+        value, zero = tf.reshape(tf.stack(entries), (-1, 1)), tf.zeros((), tf.float64)
         slopes = [
             zero if slope is None else tf.convert_to_tensor(slope)
             for entry in entries
             for slope in tape.gradient(entry, x)
         ]
-        return tf.reshape(tf.stack(entries), (-1, 1)), tf.reshape(tf.stack(slopes), (-1, self.n))
+        return value, tf.reshape(tf.stack(slopes), (-1, self.n))
 
     def _noise(self, name: str, _: list[tf.Tensor], call: Callable[[], Any]) -> tf.Tensor:
         matrix = callables.to_tensor(call(), name, strict=True)
@@ -281,8 +281,6 @@ def _plain_ops(name: str) -> Iterator[None]:
     before = len(graph.get_operations())
     yield
     for op in graph.get_operations()[before:]:
-        if op.type == "IdentityN":
-            raise TypeError(f"{name} has a tf.custom_gradient: write it in plain TensorFlow ops")
         if any("func" in attribute.type for attribute in op.op_def.attr):
             raise TypeError(
                 f"{name} uses TensorFlow's control flow ({op.type}): use tf.where for tf.cond, and "

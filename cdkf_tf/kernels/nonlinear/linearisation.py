@@ -7,14 +7,24 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
-
-Function = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
-"""Gives a column and its Jacobian at x."""
+from cdkf_tf.kernels.nonlinear.system import Law
 
 _ROUNDING = 64 * np.finfo(float).eps
 _LEAST_SHARE = 1e-12
 _TINY = 1e-280
 _UNROLL_UP_TO = 2
+
+
+class Function(NamedTuple):
+    """A function of x."""
+
+    with_slope: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
+    value: Callable[[tf.Tensor], tf.Tensor]
+
+    @classmethod
+    def of(cls, law: Law, t: tf.Tensor, u: tf.Tensor, values: tf.Tensor) -> "Function":
+        """The law with its other arguments given."""
+        return cls(lambda x: law(t, x, u, values), lambda x: law.first(t, x, u, values))
 
 
 class Line(NamedTuple):
@@ -27,7 +37,7 @@ class Line(NamedTuple):
 
 def extended(function: Function, x: tf.Tensor, _: tf.Tensor) -> Line:
     """The tangent at the mean."""
-    return Line(*function(x))
+    return Line(*function.with_slope(x))
 
 
 def unscented(function: Function, x: tf.Tensor, P: tf.Tensor) -> Line:
@@ -38,14 +48,14 @@ def unscented(function: Function, x: tf.Tensor, P: tf.Tensor) -> Line:
     """
     n = x.shape[0]
     reach = np.sqrt(max(3, n))
-    value, tangent = function(x)
+    value, tangent = function.with_slope(x)
     S, inverse_S = _root(P)
     offsets = reach * transpose(S)[:, :, None]
     points = tf.concat([x + offsets, x - offsets], 0)
     if n <= _UNROLL_UP_TO:
-        values = tf.stack([function(point)[0] for point in tf.unstack(points)])
+        values = tf.stack([function.value(point) for point in tf.unstack(points)])
     else:
-        values = tf.vectorized_map(lambda point: function(point)[0], points, warn=False)
+        values = tf.vectorized_map(function.value, points, warn=False)
     above, below = transpose(values[:n, :, 0]), transpose(values[n:, :, 0])
 
     odd = (above - below) / (2 * reach) - product(tangent, S)

@@ -12,7 +12,7 @@ import tensorflow as tf
 from cdkf_tf.kernels.kalman import surprise
 from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpose
 from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
-from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
+from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
 from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
@@ -87,7 +87,7 @@ class Filter:
         constants, interval = context
         t, u = interval.at(s)
         f, F, _ = self._linearise(
-            lambda x: self.laws.drift(t, x, u, constants.values), belief.x, belief.P
+            Function.of(self.laws.drift, t, u, constants.values), belief.x, belief.P
         )
         W = self.intensity(constants, t, belief.x, u)
 
@@ -110,9 +110,10 @@ class Filter:
         values, before = felt_only_if(given, (constants.values, belief))
         t, u = event.interval.at(0.0)
 
-        def jump(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            return pushforward(lambda u: self.laws.drift(t, x, u, values), u, event.impulse)[1]
+        def by_input(law: Any) -> Any:
+            return lambda x: pushforward(lambda u: law(t, x, u, values), u, event.impulse)[1]
 
+        jump = Function(by_input(self.laws.drift), by_input(self.laws.drift.first))
         move, slope, scatter = self._linearise(jump, before.x, before.P)
         J = np.eye(slope.shape[0]) + slope
         after = Belief(
@@ -127,7 +128,7 @@ class Filter:
         """The distribution of a reading. It is NaN where v_cov has a negative variance."""
         t, u, values = reading.time, reading.u, constants.values
         mean, H, scatter = self._linearise(
-            lambda x: self.laws.output(t, x, u, values), belief.x, belief.P
+            Function.of(self.laws.output, t, u, values), belief.x, belief.P
         )
         R = constants.R
         if self.laws.v_cov is not None:

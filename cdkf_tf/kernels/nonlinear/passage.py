@@ -24,8 +24,9 @@ class Passage(NamedTuple):
 
     belief: Belief
     """Given the step's reading, with the Φ and Q that led to the step's end."""
+    prior: Belief
     expected: Prediction
-    """Of every output, before the reading."""
+    """The state and every output, before the reading."""
     steps: Any
 
 
@@ -50,7 +51,12 @@ def passage(
         prior = solved.state
         expected = equations.predict(constants, event.reading, prior)
         after = moments.condition(prior, moments.masked(expected, event.reading), event.reading)
-        emit = Passage(after.belief._replace(Phi=prior.Phi, Q=prior.Q), expected, solved.steps)
+        emit = Passage(
+            after.belief._replace(Phi=prior.Phi, Q=prior.Q),
+            Belief(prior.x, prior.P),
+            expected,
+            solved.steps,
+        )
         return Turn(after.belief, after.chi, solved.steps, emit)
 
     return sweep(

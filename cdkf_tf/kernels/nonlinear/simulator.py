@@ -123,7 +123,7 @@ def _curvature(
 
     def probe(j: tf.Tensor, worst: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         offset = tf.gather(offsets, j)
-        beside = equations.laws.drift(t, x + offset, u, constants.values)[0]
+        beside = equations.laws.drift.first(t, x + offset, u, constants.values)
         bias = tf.abs(beside - f - product(F, offset))
         by_drift = tf.minimum(
             (tf.square(bias * part.length) / variance) ** (1 / 3), _BESIDE_DRIFT * bias / tf.abs(f)

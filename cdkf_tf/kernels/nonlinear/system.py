@@ -4,7 +4,7 @@ n states, r inputs, m outputs, p parameters, L steps with padding. Vectors are c
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
@@ -24,14 +24,22 @@ class Declared(NamedTuple):
     v_cov: Any
 
 
+class Law(Protocol):
+    """A function of (t, x, u, values) that gives a column."""
+
+    def __call__(self, *arguments: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """The column, and its Jacobian by x."""
+
+    def first(self, *arguments: Any) -> tf.Tensor:
+        """The column alone."""
+
+
 class Laws(NamedTuple):
     """A model. The first takes the p values, and the others take (t, x, u, values)."""
 
     declared: Callable[..., Declared]
-    drift: Callable[..., tuple[tf.Tensor, tf.Tensor]]
-    """Gives f and its Jacobian by x."""
-    output: Callable[..., tuple[tf.Tensor, tf.Tensor]]
-    """Gives h and its Jacobian by x."""
+    drift: Law
+    output: Law
     G: Callable[..., tf.Tensor] | None
     v_cov: Callable[..., tf.Tensor] | None
     r: int

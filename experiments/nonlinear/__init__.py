@@ -1,0 +1,1 @@
+"""Measurements of the nonlinear filters. Each module runs by itself."""

@@ -1,0 +1,156 @@
+"""The choice of steps, awkward records and closed forms, on one scalar model."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+from cdkf_tf import Model, PrecisionWarning, Record, UndefinedLikelihoodError
+from cdkf_tf.data.record import batch_of
+from cdkf_tf.engines.nonlinear import likelihood
+from cdkf_tf.engines.nonlinear.course import Course
+from tests.engines.nonlinear.shared import scalar
+from tests.fixtures import SCALAR
+
+T = np.arange(6.0)
+QUIET = np.zeros(T.size)
+Y = np.array([0.3, -0.2, 0.5, 0.1, 0.9, -0.4])
+EXACT = {"q": 0, "P0": 0}
+
+
+def by_hand(t, y, a=1.0, q=1.0, r=0.1, x0=0.0, P0=1.0):
+    """ln L of dx = -a x dt + √q dw."""
+    x, P, total = x0, P0, 0.0
+    for h, reading in zip(np.diff(t, prepend=t[0]), y, strict=True):
+        x, P = x * np.exp(-a * h), P * np.exp(-2 * a * h) - q * np.expm1(-2 * a * h) / (2 * a)
+        total += norm.logpdf(reading, x, np.sqrt(P + r))
+        x, P = x + P / (P + r) * (reading - x), P * r / (P + r)
+    return total
+
+
+def assert_follows(path, th, t=T):
+    """With no noise in the state, ln L is that of the readings about its path."""
+    value = scalar().loglik(Record(t, QUIET, Y), EXACT | th)
+    assert value == pytest.approx(norm.logpdf(Y, path, np.sqrt(0.1)).sum(), rel=1e-6)
+
+
+def counts_for(record, th=None):
+    engine = scalar().engine
+    course = Course(engine.method, batch_of((record,)))
+    return likelihood.choose(course, engine.parameters.resolve(th)).plan.counts[: record.t.size]
+
+
+@pytest.mark.parametrize("a", [1e-6, 0.1, 1.4, 2.78, 30, 3000])
+def test_any_rate(a):
+    value = scalar().loglik(Record(T, QUIET, Y), {"a": a})
+    assert value == pytest.approx(by_hand(T, Y, a), rel=1e-6)
+
+
+def test_a_long_gap_leaves_the_other_intervals_their_steps():
+    t = 0.1 * T
+    gapped = t + 5000 * (T > 2)
+    record = Record(gapped, QUIET, Y)
+    assert scalar().loglik(record) == pytest.approx(by_hand(gapped, Y), rel=1e-6)
+    counts, usual = counts_for(record), counts_for(Record(t, QUIET, Y))
+    assert counts[3] > 3000
+    assert np.delete(counts, 3).max() <= usual.max() < 10
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_units_do_not_matter(scale):
+    th = {"q": scale**2, "r": 0.1 * scale**2, "P0": scale**2}
+    value = scalar().loglik(Record(T + 1.7e9, QUIET, scale * Y), th)
+    assert value == pytest.approx(by_hand(T, Y) - T.size * np.log(scale), rel=1e-6)
+
+
+def test_a_forcing_that_every_equal_step_would_miss():
+    """Each stage of one step, and of two equal ones, sees the sine at zero."""
+    omega = 8 * np.pi
+    path = 50 * omega / (1 + omega**2) * (np.exp(-T) - 1)
+    assert_follows(path, {"wave": 50, "omega": omega})
+
+
+@pytest.mark.parametrize("switch", [2.0, 2.37])
+def test_a_drift_that_jumps(switch):
+    th = {"switch": switch, "jump": 1}
+    assert_follows(-np.expm1(-np.maximum(T - switch, 0)), th)
+    if switch == 2:
+        assert counts_for(Record(T, QUIET, Y), EXACT | th).max() < 50
+
+
+def test_closed_forms():
+    assert_follows(1 / np.sqrt(1 / 9 + 2 * T), {"a": 0, "b": 1, "x0": 3})
+    assert_follows((2 - 0.15 * T) ** 2, {"a": 0, "root": 0.3, "floor": 0, "x0": 4})
+
+
+def test_the_gradient_is_right_for_a_state_at_rest():
+    """x stays at u / a, so ln L alone would be content with one unstable step."""
+    a = 20.0
+    _, gradient = scalar().loglik_and_grad(Record(T, QUIET + a, Y), EXACT | {"a": a, "x0": 1})
+    assert gradient[0] == pytest.approx(((Y - 1) / 0.1) @ (np.expm1(-a * T) / a), rel=1e-5)
+
+
+def test_the_gradient_by_a_variance_at_zero():
+    _, gradient = scalar().loglik_and_grad(Record(T, QUIET, Y), {"q": 0})
+    expected = (by_hand(T, Y, q=1e-7) - by_hand(T, Y, q=-1e-7)) / 2e-7
+    assert gradient[1] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("th", [{"r": 1e-16, "q": 1e-14}, {"r": 0}, {"P0": 1e14}])
+def test_readings_far_more_exact_than_the_prior(th):
+    y = 0.1 * np.exp(-T) + 1e-7 * Y if "q" in th else Y
+    assert scalar().loglik(Record(T, QUIET, y), th) == pytest.approx(by_hand(T, y, **th), rel=1e-6)
+
+
+def test_an_input_function():
+    record = Record(T, lambda t: np.sin(3 * t), Y)
+    assert scalar().loglik(record) == pytest.approx(Model(**SCALAR).loglik(record), rel=1e-6)
+
+
+def test_a_plan_is_kept_until_it_is_refined():
+    engine, record = scalar().engine, Record(T, QUIET, Y)
+    slow, fast = (engine.parameters.resolve({"a": a}) for a in (0.01, 1.0))
+    criterion = engine.prepare(batch_of((record,)), slow)
+    right = pytest.approx(-by_hand(T, Y), rel=1e-6)
+    assert criterion.evaluate(fast, gradient=False).chi != right
+    assert criterion.refine(fast)
+    assert criterion.evaluate(fast, gradient=False).chi == right
+    assert not criterion.refine(fast)
+
+
+def test_an_rtol_that_rounding_forbids_is_warned_of():
+    y = 1e6 + 1e-9 * Y
+    with pytest.warns(PrecisionWarning, match="could not be brought within rtol"):
+        th = {"x0": 1e6, "r": 1e-18, "wave": 1e-7} | EXACT
+        scalar().loglik(Record(T, QUIET + 1e6, y), th)
+
+
+@pytest.mark.parametrize(
+    ("th", "message"),
+    [
+        ({"a": 0, "square": 1, "x0": 0.4}, r"blows up at t = 2\.(5|499)"),
+        ({"a": 0, "root": 1.6, "floor": 0, "x0": 4}, r"NaN.* at t = 2\.(5|499).*root"),
+        ({"log": 1, "floor": 1, "x0": -2}, "NaN or infinite at t = 0"),
+        ({"r": -1}, "v_cov is not positive semidefinite"),
+        ({"q": -1}, "G is NaN"),
+        ({"r": 0}, "reading at t = 0 has a singular"),
+    ],
+)
+def test_a_model_that_breaks_down(th, message):
+    with pytest.raises(UndefinedLikelihoodError, match=message):
+        scalar().loglik(Record(T, QUIET, Y), EXACT | th)
+
+
+def test_a_thousand_records_with_their_own_values():
+    random = np.random.default_rng(0)
+    starts, ys = random.normal(size=1000), random.normal(size=(1000, 3))
+    records = [
+        Record(T[:3], QUIET[:3], y, known={"x0": x0}) for x0, y in zip(starts, ys, strict=True)
+    ]
+
+    def expected(a):
+        return by_hand(T[:3], ys.T, a, x0=starts).sum()
+
+    value, gradient = scalar().loglik_and_grad(records)
+    assert value == pytest.approx(expected(1), rel=1e-6)
+    assert_allclose(gradient[0], (expected(1 + 1e-5) - expected(1 - 1e-5)) / 2e-5, rtol=1e-4)
