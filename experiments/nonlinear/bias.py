@@ -1,4 +1,4 @@
-"""Measure each filter's bias, by fitting simulated runs of dx = (-a x - b x³) dt + s dw, y = x + v."""
+"""Each filter's bias, from fits to simulated runs of dx = (-a x - b x³) dt + s dw, y = x + v."""
 
 import sys
 import warnings

@@ -14,7 +14,7 @@ FINEST = 1e-14
 
 # The difference from a finer result is only an estimate: at a kink it is half of the error.
 _MARGIN = 0.5
-# ln L may be near zero by chance. It then counts as this large, and this much more for each reading.
+# ln L may be near zero by chance. It then counts as this large, plus this much for each reading.
 _LEAST_SIZE, _SIZE_EACH = 0.1, 1e-3
 _COARSEST, _MOST_SHARE = 1e-3, 100
 _ADAPTIVE_SHARE = {"dopri5": 1e-2, "bdf": 1e-3}

@@ -113,15 +113,15 @@ class Course:
 
         A kernel that is to run `often` is worth a longer compilation.
         """
+        method = self.method
+        small = self.structure.n <= _UNROLL_STATES and method.filter == "ekf"
+        unrolled = often and small and self.batch.length >= _UNROLL_LENGTH
 
         def trace() -> Graph:
-            method, batch = self.method, self.batch
-            small = self.structure.n <= _UNROLL_STATES and method.filter == "ekf"
-            unrolled = often and small and batch.length >= _UNROLL_LENGTH
-            setup = Setup(self.laws, method.filter, method.solver, batch.order, unrolled)
+            setup = Setup(self.laws, method.filter, method.solver, self.batch.order, unrolled)
             return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
 
-        key = (kernel, self._shapes, self._options, *static.items())
+        key = (kernel, self._shapes, self._options, unrolled, *static.items())
         return self.method.kernels.get(key, trace)(*_leaves(arguments))
 
     def values_at(self, values: Array, step: int) -> Array:

@@ -67,7 +67,7 @@ def curvature(course: Course, values: Array) -> float:
 def _missed(
     course: Course, law: Any, belief: Belief, point: tuple[Any, ...]
 ) -> tuple[Array, Array]:
-    """The tangent's errors at sigma points, as columns whose mean square is its own. And its slope."""
+    """The tangent's errors at sigma points, scaled to its mean square error, and its slope."""
     (t, u, values), compute = point, course.structure.compute
     value, slope = compute(law, t, belief.x, u, values)
     root = roots(belief.P[None])[0]

@@ -149,8 +149,8 @@ class _Inquiry:
         limit = f"{method.solver!r} ran out of steps before {self._sample}"
         if -modes.min() > _STIFF and method.solver != "bdf":
             cause = (
-                f"the drift is too stiff, with a time constant of {-length / modes.min():.3g} in an "
-                f'interval of {length:.3g}, and {limit}: use solver="bdf"'
+                f"the drift is too stiff, with a time constant of {-length / modes.min():.3g} in "
+                f'an interval of {length:.3g}, and {limit}: use solver="bdf"'
             )
         else:
             cause = (

@@ -54,16 +54,21 @@ class Chosen(NamedTuple):
 
 def evaluate(course: Course, values: Array, *, gradient: bool) -> Evaluation:
     """chi once, with steps that are chosen and checked for these values."""
-    chosen = choose(course, values, gradient=gradient)
+    chosen = choose(course, values, gradient=gradient, once=True)
     warn_of_doubt(course, chosen.doubt(course))
     return _sound(course, values, chosen.plan, 0.0, chosen.evaluation, gradient=gradient)
 
 
-def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False) -> Chosen:
-    """Tighten the tolerance until chi is within `rtol`, or until that stops helping."""
+def choose(
+    course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False, once: bool = False
+) -> Chosen:
+    """Tighten the tolerance until chi is within `rtol`, or until that stops helping.
+
+    If the plan is needed only `once`, the chi that is returned may be finer than the plan's own.
+    """
     course.structure.require_correlations(values)
     if course.method.solver == "rk4":
-        return _choose_steps(course, values, blur, gradient=gradient)
+        return _choose_steps(course, values, blur, gradient=gradient, once=once)
     chosen = _choose_tolerance(course, values, blur)
     if not gradient:
         return chosen
@@ -71,11 +76,15 @@ def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool =
     return chosen._replace(evaluation=Evaluation(chosen.evaluation.chi, slope))
 
 
-def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool) -> Chosen:
+def _choose_steps(
+    course: Course, values: Array, blur: float, *, gradient: bool, once: bool
+) -> Chosen:
     """Each round surveys the intervals' errors, and tries the steps that keep a tolerance.
 
-    If those only just fail, the survey's own chi is exact enough to judge some more steps by.
+    If those only just fail, the survey's own chi is exact enough to judge some more steps by. On a
+    smooth model it is 15 times more exact than theirs, and so is a good answer itself.
     """
+    slack = _JUST_FAILING if once and course.structure.is_smooth else 1
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):
         swept = _survey(course, values, wish, blur)
@@ -88,12 +97,16 @@ def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool)
         window = _NEVER
         if gradient:
             single = len(course.batch.records) == 1
-            window = (reference - allowed, reference + allowed) if single else _ALWAYS
+            window = (
+                (reference - slack * allowed, reference + slack * allowed) if single else _ALWAYS
+            )
         plan = Plan.of(wish.tolerance, counts)
         chosen = Chosen(plan, _by_steps(course, values, plan, blur, window), reference)
         excess = chosen.doubt(course) / allowed
         if not excess:
             return chosen
+        if excess <= slack:
+            return chosen._replace(evaluation=chosen.evaluation._replace(chi=reference))
         wish = _tightened(plan, errors, excess, course.method.max_steps)
         if excess <= _JUST_FAILING:
             limit = reference + (reference - chosen.evaluation.chi) / (2**rk4.ORDER - 1)
@@ -109,7 +122,7 @@ def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool)
 
 
 def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:
-    """The loosest plan whose intervals' errors should add up to well below 1 / `excess` of these."""
+    """The loosest plan whose errors should add up to well below 1 / `excess` of these."""
     counts = plan.counts.astype(float)
     share = max(1 / (_OVERSHOOT * excess), _LEAST_SHARE) if math.isfinite(excess) else _LEAST_SHARE
     tolerance, wanted = errors.max(), share * errors.sum()
@@ -140,7 +153,17 @@ def _choose_tolerance(course: Course, values: Array, blur: float) -> Chosen:
     return chosen
 
 
-def _survey(course: Course, values: Array, plan: Plan, blur: float) -> Swept:
+def surveyed(course: Course, values: Array) -> Plan:
+    """A plan that keeps each interval within a fine tolerance, with no check of chi as a whole."""
+    plan = Plan(min(first_tolerance(course), course.method.rtol), course.ones)
+    if course.method.solver != "rk4":
+        return plan
+    swept = _survey(course, values, plan, 0.0, often=False)
+    failures.require_finished(course, values, swept.progress)
+    return Plan.of(plan.tolerance, swept.emitted[0].numpy())
+
+
+def _survey(course: Course, values: Array, plan: Plan, blur: float, *, often: bool = True) -> Swept:
     return course.run(
         likelihood.survey,
         course.records(values),
@@ -148,7 +171,7 @@ def _survey(course: Course, values: Array, plan: Plan, blur: float) -> Swept:
         plan.counts,
         course.control(plan.tolerance),
         np.array(blur),
-        often=True,
+        often=often,
         watch_slope=course.structure.may_start_exactly and course.method.solver == "rk4",
     )
 

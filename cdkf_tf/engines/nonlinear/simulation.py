@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.nonlinear import failures, likelihood, sensitivity, states
+from cdkf_tf.engines.nonlinear import failures, sensitivity, states
 from cdkf_tf.engines.nonlinear.accuracy import FINEST
 from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.engines.nonlinear.likelihood import surveyed
 from cdkf_tf.engines.nonlinear.smoother import roots
 from cdkf_tf.engines.protocol import Information
 from cdkf_tf.kernels.nonlinear import simulator
@@ -47,16 +48,13 @@ def expected_information(course: Course, values: Array) -> Information:
     """Exact if the model is linear in x, and otherwise the mean over runs from a fixed seed."""
     course.structure.parameters.require_free()
     batch, random = course.batch, np.random.default_rng(0)
+    if len(batch.records) == 1 and _is_linear(course, values, random):
+        planned = _reading(course, states.free_run(course, values).y_mean)
+        return sensitivity.linear_expectation(planned, values, surveyed(planned, values))
     runs = int(np.clip(_SAMPLES // batch.t.size, _FEWEST_RUNS, _MOST_RUNS))
     many = Course(course.method, Batch(batch.records * runs))
-    x, y = simulate(many, values, random)
-    if len(batch.records) == 1 and _is_linear(course, values, x, random):
-        planned = _reading(course, states.free_run(course, values).y_mean)
-        plan = likelihood.choose(planned, values).plan
-        return sensitivity.linear_expectation(planned, values, plan)
-    planned = _reading(many, y)
-    plan = likelihood.choose(planned, values).plan
-    total = sensitivity.observed_information(planned, values, plan)
+    planned = _reading(many, simulate(many, values, random)[1])
+    total = sensitivity.observed_information(planned, values, surveyed(planned, values))
     return Information(total.matrix / runs, total.gross / runs)
 
 
@@ -70,9 +68,10 @@ def _reading(course: Course, y: Array) -> Course:
     return Course(course.method, Batch(records))
 
 
-def _is_linear(course: Course, values: Array, x: Array, random: np.random.Generator) -> bool:
+def _is_linear(course: Course, values: Array, random: np.random.Generator) -> bool:
     """Whether the model is linear, with noise that is free of x, between simulated states."""
     laws, record, compute = course.laws, course.batch.records[0], course.structure.compute
+    x = np.hstack([simulate(course, values, random)[0] for _ in range(_FEWEST_RUNS)])
     for sample in random.integers(record.t.size, size=_POINTS):
         t, u = record.t[sample], record.u[: laws.r, sample, None]
         first, second = x[:, random.integers(x.shape[1], size=2)].T[:, :, None]

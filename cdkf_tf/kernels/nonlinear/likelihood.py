@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import moments
-from cdkf_tf.kernels.nonlinear.calculus import each, stack_of, write
+from cdkf_tf.kernels.nonlinear.calculus import each, stack_of, traced_once, write
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
@@ -94,6 +94,7 @@ def criterion(
     equations = Filter(setup.laws, setup.filter)
     method = RungeKutta(Equations(equations.rates, moments.scales), unrolled=setup.unrolled)
     begin, update = equations.begin, functools.partial(_update, equations)
+    kick = traced_once(equations.kick)
 
     def event_at(k: tf.Tensor) -> Event:
         return event_of(read(steps, k), setup.laws.r, setup.order)
@@ -101,7 +102,7 @@ def criterion(
     def forward(constants: Constants, belief: Belief, span: Any, memory: _Memory) -> Any:
         def step(k: tf.Tensor, belief: Belief, chi: tf.Tensor, before: Any, priors: Any) -> Any:
             event = event_at(k)
-            start = equations.kick(constants, event, belief)
+            start = kick(constants, event, belief)
             prior = method.fixed((constants, event.interval), start, read(counts, k)).state
             after, term = update(constants, event, prior)
             return k + 1, after, chi + term, write(before, k, belief), write(priors, k, prior)
@@ -121,7 +122,7 @@ def criterion(
             )
             (by_belief, by_constants), trail = method.backward(
                 (constants, event.interval),
-                equations.kick(constants, event, before),
+                kick(constants, event, before),
                 read(counts, k),
                 (by_belief, each(tf.add, by_constants, part)),
                 trail,

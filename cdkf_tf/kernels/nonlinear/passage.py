@@ -1,4 +1,4 @@
-"""One pass of the filter that keeps all it finds. States, predictions and smoothing come from it."""
+"""One pass of the filter that keeps all it finds, for states, predictions and smoothing."""
 
 from typing import Any, NamedTuple
 

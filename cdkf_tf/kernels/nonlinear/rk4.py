@@ -1,4 +1,4 @@
-"""The classical Runge-Kutta method, with a number of equal steps that it finds for each interval."""
+"""The classical Runge-Kutta method, which finds a number of equal steps for each interval."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

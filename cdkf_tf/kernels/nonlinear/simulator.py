@@ -19,7 +19,7 @@ from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Interval, Records, Steps, event_of
 
-# A substep lasts at most this share of the time in which the noise makes the model's curvature felt.
+# A substep lasts at most this share of the time in which the noise makes the curvature felt.
 _FINENESS = 0.01
 _LEAST_SHARE = 1 / 4096
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.8, 0.1, 4.0
@@ -100,7 +100,7 @@ def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: 
 
 
 def _normal(key: tf.Tensor, position: tf.Tensor, drawn: tf.Tensor, shape: Any) -> tf.Tensor:
-    """Independent normal numbers for each pair of counts. The generator advances the lowest bits."""
+    """Independent normal numbers for each pair of counts. The generator uses the lowest bits."""
     counter = tf.cast(tf.stack([drawn * 2**20, position]), tf.uint64)
     return tf.raw_ops.StatelessRandomNormalV2(
         shape=shape, key=key, counter=counter, alg=_PHILOX, dtype=tf.float64

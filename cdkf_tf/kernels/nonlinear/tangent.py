@@ -20,7 +20,7 @@ from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps, ev
 
 
 class Innovation(NamedTuple):
-    """A reading's masked prediction. With `gains`, also the matrices that lead to it and from it."""
+    """A reading's masked prediction. With `gains`, also the matrices before and after it."""
 
     mean: Any
     B: Any
