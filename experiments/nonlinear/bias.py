@@ -13,7 +13,7 @@ from cdkf_tf.engines.nonlinear.curvature import curvature
 from experiments.common import report
 
 SAMPLES = 700
-RUNS = 100
+RUNS = 60
 
 
 class Case(NamedTuple):

@@ -35,7 +35,6 @@ _ALWAYS, _NEVER = (-math.inf, math.inf), (math.inf, -math.inf)
 _JUST_FAILING = 12
 _OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 2.0, 1e-4, 3.0
 _SAME = 1e-10
-_BESIDE_ZERO = 1e-100
 
 
 class Chosen(NamedTuple):
@@ -225,7 +224,7 @@ def _sound(
     course: Course, values: Array, plan: Plan, blur: float, result: Evaluation, *, gradient: bool
 ) -> Evaluation:
     """The result if it is finite. Otherwise raise UndefinedLikelihoodError."""
-    structure, free = course.structure, course.structure.parameters.free
+    structure = course.structure
     if not math.isfinite(result.chi):
         raise structure.undefined(
             "ln L is not finite: a variance is negative, or the state blows up, leaves the model's "
@@ -234,12 +233,11 @@ def _sound(
         )
     if not gradient or np.isfinite(result.gradient).all():
         return result
-    # G = sqrt(q) has no derivative at q = 0, but G Q Gᵀ has one from the side.
-    broken = ~np.isfinite(result.gradient)
-    beside = values.copy()
-    side = np.where(structure.parameters.upper[free] > 0, _BESIDE_ZERO, -_BESIDE_ZERO)
-    beside[..., free] = np.where(broken & (values[..., free] == 0), side, values[..., free])
-    slope = np.where(broken, _by_plan(course, beside, plan, blur, True).gradient, result.gradient)
+    slope = result.gradient
+    for beside in list(sensitivity.at_and_beside_zero(course, values))[1:]:
+        if not np.isfinite(slope).all():
+            other = _by_plan(course, beside, plan, blur, True).gradient
+            slope = np.where(np.isfinite(slope), slope, other)
     still = ~np.isfinite(np.atleast_2d(slope)).all(0)
     if still.any():
         names = ", ".join(np.array(structure.parameters.free_names)[still])

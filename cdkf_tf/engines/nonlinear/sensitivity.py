@@ -1,5 +1,7 @@
 """What the sensitivity equations give: the information, and the adaptive solvers' gradient."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import tensorflow as tf
 
@@ -21,17 +23,34 @@ def _along(
     """One pass, for a change of one parameter by the amount that is returned too."""
     size = float(np.abs(values[..., position]).max())
     size = size if size > _LEAST_SIZE else 1.0
-    swept = course.run(
-        tangent,
-        course.records(values),
-        course.steps,
-        plan.counts,
-        course.control(plan.tolerance),
-        size * np.eye(values.shape[-1])[position],
-        np.array(blur),
-        gains=gains,
-    )
+    for near in at_and_beside_zero(course, values):
+        swept = course.run(
+            tangent,
+            course.records(near),
+            course.steps,
+            plan.counts,
+            course.control(plan.tolerance),
+            size * np.eye(values.shape[-1])[position],
+            np.array(blur),
+            gains=gains,
+        )
+        if int(swept.progress.failed) < 0:
+            break
     return swept, size
+
+
+def at_and_beside_zero(course: Course, values: Array) -> Iterator[Array]:
+    """The values, then with the free ones that are 0 moved by a trace, then with all of those.
+
+    G = sqrt(q) has no derivative at q = 0, but G Q Gᵀ has one from the side.
+    """
+    yield values
+    parameters = course.structure.parameters
+    side = np.where(parameters.upper > 0, _BESIDE_ZERO, -_BESIDE_ZERO)
+    free = np.isin(np.arange(side.size), parameters.free)
+    for group, movable in ((free, free), (~free, True)):
+        if ((values == 0) & group).any():
+            yield np.where((values == 0) & movable, side, values)
 
 
 def gradient(course: Course, values: Array, plan: Plan, blur: float) -> Array:
@@ -51,13 +70,9 @@ def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) ->
     parameters, width = structure.parameters, structure.m + structure.n * gains
     parameters.require_free()
     course.admit(4 * (parameters.free.size + 1) * width * (width + 3))
-    side = np.where(parameters.upper > 0, _BESIDE_ZERO, -_BESIDE_ZERO)
     found = []
     for name, position in zip(parameters.free_names, parameters.free, strict=True):
         swept, size = _along(course, values, plan, position, 0.0, gains=gains)
-        if int(swept.progress.failed) >= 0:
-            beside = np.where(values == 0, side, values)
-            swept, size = _along(course, beside, plan, position, 0.0, gains=gains)
         if int(swept.progress.failed) >= 0:
             where = course.batch.describe_step(int(swept.progress.failed))
             raise structure.undefined(f"the derivative by {name} is not finite at {where}", values)

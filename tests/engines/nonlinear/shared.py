@@ -62,7 +62,7 @@ PENDULUM_Q = np.array([[1.0, 0.3], [0.3, 0.5]])
 
 
 @functools.cache
-def pendulum(kind="ekf"):
+def pendulum(kind):
     """Two states and two outputs. All its functions depend on the state, input and time."""
     return NonlinearModel(
         pendulum_drift,

@@ -97,7 +97,7 @@ def test_doses_and_per_record_values_against_the_closed_form():
 
 def test_the_information_of_a_nonlinear_model():
     """With no noise in the state it is Σ y′ y′ᵀ / R, and here y = x0 / √(1 + 2 x0² t) at a = 0."""
-    t = T[:20]
+    t = T
     th = {"a": 0, "b": 1, "q": 0, "P0": 0, "x0": 1}
     by_a = -(t + t**2) / (1 + 2 * t) ** 1.5
     assert scalar().fisher(t, 0 * t, th)[0, 0] == pytest.approx(by_a @ by_a / 0.1, rel=1e-5)

@@ -22,8 +22,12 @@ def affine(first, second, offset=lambda th: 0.0):
     return function
 
 
-@functools.cache
 def twin(kind="ekf"):
+    return _twin(kind)
+
+
+@functools.cache
+def _twin(kind):
     return NonlinearModel(
         affine(AWKWARD["F"], AWKWARD["C"]),
         affine(AWKWARD["H"], AWKWARD["D"], AWKWARD["y_offset"]),
@@ -44,19 +48,19 @@ def assert_same(ours, theirs, fields):
         assert_allclose(getattr(ours, field), getattr(theirs, field), 1e-6, 1e-7, err_msg=field)
 
 
-@pytest.mark.parametrize("kind", ["ekf", "ukf"])
-def test_likelihood_of_several_records(kind):
+def test_likelihood_of_several_records():
     t, u, y = awkward_data()
     records = [record(), Record(t[:1], u[:, :1], y[:, :1]), Record(t[2:], -u[:, 2:], y[:, 2:])]
-    value, gradient = twin(kind).loglik_and_grad(records)
+    value, gradient = twin().loglik_and_grad(records)
     expected, expected_gradient = awkward().loglik_and_grad(records)
     assert value == pytest.approx(expected, rel=1e-6)
     assert_allclose(gradient, expected_gradient, rtol=1e-5)
 
 
-def test_filter():
+@pytest.mark.parametrize("kind", ["ekf", "ukf"])
+def test_filter(kind):
     fields = ("mean", "cov", "predictions", "innovation_cov", "standardized", "loglik")
-    assert_same(twin().filter(record()), awkward().filter(record()), fields)
+    assert_same(twin(kind).filter(record()), awkward().filter(record()), fields)
 
 
 def test_smoother_and_forecast():

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from cdkf_tf import Model, PrecisionWarning, Record, UndefinedLikelihoodError
+from cdkf_tf import Model, NonlinearModel, PrecisionWarning, Record, UndefinedLikelihoodError
 from cdkf_tf.data.record import batch_of
 from cdkf_tf.engines.nonlinear import likelihood
 from cdkf_tf.engines.nonlinear.course import Course
@@ -105,6 +105,20 @@ def test_readings_far_more_exact_than_the_prior(th):
 def test_an_input_function():
     record = Record(T, lambda t: np.sin(3 * t), Y)
     assert scalar().loglik(record) == pytest.approx(Model(**SCALAR).loglik(record), rel=1e-6)
+
+
+def test_a_long_smooth_record_is_within_rtol_whichever_way_it_is_reached():
+    """The rates span those that one step an interval serves, just fails, and fails by far."""
+    model = NonlinearModel(
+        lambda t, x, u, th: -th[0] * x, lambda t, x, u, th: x, 1, [0], 1, 1, 0.1, [1], rtol=1e-7
+    )
+    t = 0.1 * np.arange(700)
+    y = np.random.default_rng(0).normal(size=t.size)
+    for a in np.geomspace(0.05, 5, 12):
+        value, gradient = model.loglik_and_grad(Record(t, None, y), [a])
+        near = by_hand(t, y, a * np.array([1, 1 + 1e-4, 1 - 1e-4]))
+        assert value == pytest.approx(near[0], rel=1e-7)
+        assert gradient[0] == pytest.approx((near[1] - near[2]) / (2e-4 * a), rel=1e-4)
 
 
 def test_a_plan_is_kept_until_it_is_refined():
