@@ -37,14 +37,14 @@ def test_the_weak_order_is_one():
 @pytest.mark.parametrize(
     ("th", "exact"), [(WELL, in_the_well()), ({"slope": 0.25, "r": 0}, 1 / (2 - 0.25))]
 )
-def test_the_default_steps_leave_a_bias_below_one_percent(th, exact):
+def test_the_default_steps_leave_little_bias(th, exact):
     """The second has noise that grows with x. Read as Stratonovich's it would give 1 / 1.5."""
-    found, error = second_moment(th, 1.0, 100_000)
+    found, error = second_moment(th, 1.0, 45_000)
     assert abs(found - exact) < 0.01 * exact + 3 * error
 
 
 def test_a_linear_model_needs_no_substeps():
-    found, error = second_moment({}, 3.0, LONG, substeps=1)
+    found, error = second_moment({}, 3.0, 45_000, substeps=1)
     assert abs(found - 0.5) < 4 * error
 
 

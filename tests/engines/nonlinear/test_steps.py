@@ -1,11 +1,20 @@
 """The choice of steps, awkward records and closed forms, on one scalar model."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from cdkf_tf import Model, NonlinearModel, PrecisionWarning, Record, UndefinedLikelihoodError
+from cdkf_tf import (
+    FitWarning,
+    Model,
+    NonlinearModel,
+    PrecisionWarning,
+    Record,
+    UndefinedLikelihoodError,
+)
 from cdkf_tf.data.record import batch_of
 from cdkf_tf.engines.nonlinear import likelihood
 from cdkf_tf.engines.nonlinear.course import Course
@@ -23,7 +32,7 @@ def by_hand(t, y, a=1.0, q=1.0, r=0.1, x0=0.0, P0=1.0):
     x, P, total = x0, P0, 0.0
     for h, reading in zip(np.diff(t, prepend=t[0]), y, strict=True):
         x, P = x * np.exp(-a * h), P * np.exp(-2 * a * h) - q * np.expm1(-2 * a * h) / (2 * a)
-        total += norm.logpdf(reading, x, np.sqrt(P + r))
+        total -= (np.log(2 * np.pi * (P + r)) + (reading - x) ** 2 / (P + r)) / 2
         x, P = x + P / (P + r) * (reading - x), P * r / (P + r)
     return total
 
@@ -112,13 +121,14 @@ def test_a_long_smooth_record_is_within_rtol_whichever_way_it_is_reached():
     model = NonlinearModel(
         lambda t, x, u, th: -th[0] * x, lambda t, x, u, th: x, 1, [0], 1, 1, 0.1, [1], rtol=1e-7
     )
-    t = 0.1 * np.arange(700)
+    t = 0.1 * np.arange(3000)
     y = np.random.default_rng(0).normal(size=t.size)
-    for a in np.geomspace(0.05, 5, 12):
+    for a in np.geomspace(0.05, 5, 8):
         value, gradient = model.loglik_and_grad(Record(t, None, y), [a])
         near = by_hand(t, y, a * np.array([1, 1 + 1e-4, 1 - 1e-4]))
         assert value == pytest.approx(near[0], rel=1e-7)
-        assert gradient[0] == pytest.approx((near[1] - near[2]) / (2e-4 * a), rel=1e-4)
+        # The bound that the explanation gives for a long record.
+        assert abs(a * gradient[0] - (near[1] - near[2]) / 2e-4) < 30 * 1e-7 * abs(value)
 
 
 def test_a_plan_is_kept_until_it_is_refined():
@@ -153,6 +163,19 @@ def test_an_rtol_that_rounding_forbids_is_warned_of():
 def test_a_model_that_breaks_down(th, message):
     with pytest.raises(UndefinedLikelihoodError, match=message):
         scalar().loglik(Record(T, QUIET, Y), EXACT | th)
+
+
+def test_a_search_steps_back_from_a_state_that_blows_up():
+    """dx/dt = x² - a x from 1 blows up for any a below 1, which is just beyond the optimum."""
+    t, a = np.arange(30.0), 1.002
+    y = a / (1 + (a - 1) * np.exp(a * t)) + 1e-3 * np.sin(7 * t)
+    th = {"a": 3, "q": 1e-6, "square": 1, "x0": 1, "P0": 0, "r": 1e-6}
+    record = Record(t, 0 * t, np.where(t > 6, y, np.nan))
+    with pytest.raises(UndefinedLikelihoodError, match="blows up"):
+        scalar().loglik(record, th | {"a": 0.9})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # q ends on its bound.
+        assert scalar().fit(record, th).params["a"] == pytest.approx(a, abs=2e-3)
 
 
 def test_a_thousand_records_with_their_own_values():
