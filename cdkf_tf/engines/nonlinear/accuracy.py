@@ -50,7 +50,9 @@ def first_tolerance(course: Course) -> float:
     """
     method = course.method
     hundreds = course.batch.count / 100
-    share = _ADAPTIVE_SHARE.get(method.solver, min(max(hundreds, hundreds**2), _MOST_SHARE))
+    # The error of "rk4" is a root sum of squares, so it grows with the number of states.
+    by_size = min(max(hundreds, hundreds**2), _MOST_SHARE) * max(course.structure.n / 2, 1)
+    share = _ADAPTIVE_SHARE.get(method.solver, by_size)
     return min(max(method.rtol * share, FINEST), _COARSEST)
 
 

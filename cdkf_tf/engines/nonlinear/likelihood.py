@@ -33,8 +33,8 @@ _FREE_CHANGES = 3
 _ALWAYS, _NEVER = (-math.inf, math.inf), (math.inf, -math.inf)
 # Up to this many times the allowance, the split steps of the survey are well within it.
 _JUST_FAILING = 12
-# On a shorter record than this, the gradient by finer steps is worth its little time.
-_LONG = 3000
+# With fewer states times steps than this, the gradient by finer steps is worth its little time.
+_LARGE = 6000
 _OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 2.0, 1e-4, 3.0
 _SAME = 1e-10
 
@@ -85,7 +85,8 @@ def _choose_steps(
     If those only just fail, the survey's own chi is exact enough to judge some more steps by. On a
     smooth model it is 15 times more exact than theirs, and so is a good answer itself.
     """
-    hurried = once and course.structure.is_smooth and course.batch.count >= _LONG
+    structure = course.structure
+    hurried = once and structure.is_smooth and structure.n * course.batch.count >= _LARGE
     slack = _JUST_FAILING if hurried else 1
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):

@@ -121,7 +121,7 @@ def test_a_long_smooth_record_is_within_rtol_whichever_way_it_is_reached():
     model = NonlinearModel(
         lambda t, x, u, th: -th[0] * x, lambda t, x, u, th: x, 1, [0], 1, 1, 0.1, [1], rtol=1e-7
     )
-    t = 0.1 * np.arange(3000)
+    t = 0.1 * np.arange(6000)
     y = np.random.default_rng(0).normal(size=t.size)
     for a in np.geomspace(0.05, 5, 8):
         value, gradient = model.loglik_and_grad(Record(t, None, y), [a])
