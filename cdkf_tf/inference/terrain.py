@@ -19,6 +19,7 @@ _NUDGE = 1e-3
 # _FALL of that at the first, and of that at the mode.
 _PROBES = (1e2, 1e4)
 _FALL = 1.0
+_HOPELESS = 20.0
 # The width of a logarithm or a logit is taken as at most _WIDEST, and as _GUESS if it is unknown.
 _WIDEST = 3.0
 _GUESS = 0.1
@@ -75,10 +76,10 @@ def survey(
 
     peak = height(terrain.centre)
     for way in _ways_out(space, terrain, inside, first.directions):
-        near, far = (
-            height(z) + way.widening * np.log(by) for z, by in zip(way.z, _PROBES, strict=True)
-        )
-        if far > max(near, peak) - _FALL:
+        growth = way.widening * np.log(_PROBES)
+        near = height(way.z[0]) + growth[0]
+        # Far out an evaluation can be slow, so look there only if the nearer one leaves a doubt.
+        if near > peak - _HOPELESS and height(way.z[1]) + growth[1] > max(near, peak) - _FALL:
             raise ImproperError.of(objective.names, way.moved & unconfined)
     return terrain
 

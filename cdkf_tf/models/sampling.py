@@ -24,6 +24,7 @@ from cdkf_tf.support.errors import FitWarning, warn
 # Each quarter of a chain needs a few draws for R-hat, and the step size needs some to adapt.
 _FEWEST_DRAWS = 20
 _FEWEST_WARMUP = 20
+_USUAL_WARMUP = (100, 1000)
 # A draw is copied several times on its way from the sampler into the result.
 _BYTES_PER_NUMBER = 40
 
@@ -33,9 +34,10 @@ def settings_of(draws: Any, warmup: Any, target_accept: Any) -> Settings:
     accept = as_number(target_accept, "target_accept")
     if not 0 < accept < 1:
         raise ValueError(f"target_accept is {accept:g}, but must lie between 0 and 1")
-    return Settings(
-        as_count(draws, "draws", _FEWEST_DRAWS), as_count(warmup, "warmup", _FEWEST_WARMUP), accept
-    )
+    draws = as_count(draws, "draws", _FEWEST_DRAWS)
+    if warmup is None:
+        warmup = int(np.clip(draws // 3, *_USUAL_WARMUP))
+    return Settings(draws, as_count(warmup, "warmup", _FEWEST_WARMUP), accept)
 
 
 def posterior(
