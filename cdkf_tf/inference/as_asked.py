@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cdkf_tf.inference import notes
+from cdkf_tf.inference.edges import Survey
+from cdkf_tf.inference.estimate import Note
 from cdkf_tf.inference.objective import Objective, Sample
-from cdkf_tf.inference.optimiser import Guarded
-from cdkf_tf.inference.optimum import Point
+from cdkf_tf.inference.optimiser import Guarded, onto_floor, settle
+from cdkf_tf.inference.optimum import NOTICEABLE, Point
 from cdkf_tf.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -76,6 +79,18 @@ def minimise_as_asked(
     _unscale(result, scale)
     result.update(x=point.x, fun=point.chi, jac=point.gradient)
     return result, point
+
+
+def notes_on(point: Point, fault: str | None) -> list[Note]:
+    """What the user must be told about where their method ended."""
+    if fault:
+        return [notes.of_failure(fault)]
+    if not point.clear:
+        # A method with loose tolerances stops too far up a valley's side to show that it is flat.
+        floor = onto_floor(settle(point.objective, point.sample).point)
+        if floor.chi > point.chi - 10 * NOTICEABLE:
+            point = floor
+    return notes.of_optimum(point.objective, point.x, Survey(point).uncertainty())
 
 
 def _unscale(result: "OptimizeResult", scale: Array) -> None:

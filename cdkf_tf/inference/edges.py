@@ -32,7 +32,7 @@ _BENT = 0.5
 _IDLE, _OFF_BOUND = 1e-2, 3.0
 
 
-class Findings(NamedTuple):
+class Uncertainty(NamedTuple):
     """The fields of an Estimate that describe its uncertainty."""
 
     factor: Array
@@ -130,7 +130,10 @@ class Survey:
             height = valley.height(self._value_at(valley.i, outward * decade), patient=False)
             if abs(height) > NOTICEABLE:
                 break
-        return _LEAST_RISE < height < np.inf
+        if np.isinf(height):
+            # The model ends on that side. Only the Hessian can say if the way there was level.
+            return decade == 1 and bool(self._point.errors[valley.i] < 1)
+        return height > _LEAST_RISE
 
     def _strays(self, valley: Valley) -> np.ndarray:
         """Which parameters leave a straight line where the valley is level: that makes a ridge."""
@@ -161,13 +164,13 @@ class Survey:
         self._inside[valley.i] = self._flat[valley.i] = False
         return _Walk(0, False)
 
-    def findings(self) -> Findings:
+    def uncertainty(self) -> Uncertainty:
         """The covariance of what is determined, and the directions that are not."""
         point, inside = self._point, self._inside
         if not self._flat.any():
             nowhere = np.zeros((0, inside.size))
             limits = np.full(inside.size, np.nan)
-            return Findings(_factor(point, inside), nowhere, ~inside, limits, nowhere)
+            return Uncertainty(_factor(point, inside), nowhere, ~inside, limits, nowhere)
         outward, enclosed = np.zeros(inside.size), np.zeros(inside.size, bool)
         for i, walk in self._walks.items():
             outward[i], enclosed[i] = walk
@@ -180,7 +183,7 @@ class Survey:
         ridges = np.vstack([exact, self._ridges(np.flatnonzero(flat), kept & ~flat)])
         ways, limits = self._ways_out(outward)
         factor = _factor(point, kept & ~flat)
-        return Findings(factor, np.vstack([ridges, ways]), ~inside, limits, ridges)
+        return Uncertainty(factor, np.vstack([ridges, ways]), ~inside, limits, ridges)
 
     def _ridges(self, pivots: np.ndarray, others: np.ndarray) -> Array:
         """The directions in which the `others` make up for a change of each pivot."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdkf_tf.inference import information
-from cdkf_tf.inference.edges import Findings
+from cdkf_tf.inference.edges import Uncertainty
 from cdkf_tf.inference.estimate import Note
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.support.arrays import Array
@@ -17,11 +17,11 @@ def of_failure(fault: str) -> Note:
     return FitWarning, f"The fit did not converge: {fault}. Try other starts, or bounds."
 
 
-def of_optimum(objective: Objective, x: Array, findings: Findings) -> list[Note]:
+def of_optimum(objective: Objective, x: Array, uncertainty: Uncertainty) -> list[Note]:
     """For an optimum. An ordinary one gets none."""
     notes: list[Note] = []
     names = np.array(objective.names, object)
-    stuck = findings.on_bound & (objective.lower < objective.upper)
+    stuck = uncertainty.on_bound & (objective.lower < objective.upper)
     if stuck.any():
         text = (
             f"On a bound: {information.listed(names[stuck])}. There is no standard error for that, "
@@ -29,25 +29,25 @@ def of_optimum(objective: Objective, x: Array, findings: Findings) -> list[Note]
             "other starts."
         )
         notes.append((FitWarning, text))
-    running = ~np.isnan(findings.limits)
+    running = ~np.isnan(uncertainty.limits)
     if running.any():
-        ways = map(_way, names[running], findings.limits[running])
+        ways = map(_way, names[running], uncertainty.limits[running])
         text = (
             f"Ran off: {information.listed(list(ways))}. ln L is at its highest in that limit, so "
             "the data support a simpler model. A parameter that ran off has no standard error, "
             "and its value only marks where the search stopped: see conf_int()."
         )
         notes.append((IdentifiabilityWarning, text))
-    if len(findings.ridges):
+    if len(uncertainty.ridges):
         advice = (
             "\nIf this holds only near the estimate, the other standard errors may be too small: "
             'try other starts, and conf_int(method="profile").'
         )
-        count = int(np.sum(~findings.on_bound))
-        rank = count - len(findings.directions)
-        text = information.describe(findings.ridges, objective.names, x, rank, count)
+        count = int(np.sum(~uncertainty.on_bound))
+        rank = count - len(uncertainty.directions)
+        text = information.describe(uncertainty.ridges, objective.names, x, rank, count)
         notes.append((IdentifiabilityWarning, text + advice))
-    if np.isnan(findings.factor[:, 0]).any():
+    if np.isnan(uncertainty.factor[:, 0]).any():
         text = "The likelihood is too flat here for its Hessian to give standard errors."
         notes.append((IdentifiabilityWarning, text))
     return notes

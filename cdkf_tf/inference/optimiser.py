@@ -26,6 +26,9 @@ _SHRINK = 1e-3
 _LAST_STRETCH = 0.1
 _BEYOND = 1.5
 _DECADE = 10
+# Polishing moves only along curvatures above the first, and ends at slopes below the second.
+_FIRM, _NO_SLOPE = 1e-2, 1e-5
+_POLISHES = 2
 
 
 class Guarded:
@@ -199,6 +202,26 @@ def _onto_bounds(point: Point, barred: np.ndarray) -> Sample:
         elif sample.chi <= best.chi and (sample.gradient * point.gradient >= 0)[members].any():
             best = sample
     return best
+
+
+def onto_floor(point: Point) -> Point:
+    """Get from an optimum onto the very floor of its valley, with no step along the valley.
+
+    Any slope that is left across a valley feigns a curvature along it.
+    """
+    for _ in range(_POLISHES):
+        if np.abs(point.slopes[point.free]).max(initial=0) < _NO_SLOPE:
+            break
+        root = point.shape.root(point.free, _FIRM).matrix
+        sample = point.moved(-(root @ (point.slopes @ root)))
+        if sample is None or sample.chi > point.chi + TOLERANCE / 100:
+            break
+        after = Point(point.objective, sample, point.pattern)
+        after.measure_carefully()
+        if after.gain > TOLERANCE:
+            break
+        point = after
+    return point
 
 
 def minimise(objective: Objective, x: Array) -> tuple[Array, float]:

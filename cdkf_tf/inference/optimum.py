@@ -175,7 +175,7 @@ class Point:
                 f"the point is not stationary: ln L could still rise by about {self.gain:.2g}, "
                 f"mostly by a change of {self.objective.names[chief]} from {self.x[chief]:.3g}"
             )
-        if self.off_saddle(TOLERANCE) is not None:
+        if self.off_saddle(tolerance) is not None:
             return "the point is a saddle of the likelihood, not a maximum"
         return None
 

@@ -11,10 +11,10 @@ from cdkf_tf.inference.coordinates import Coordinates
 from cdkf_tf.inference.edges import Survey, off_bound_along_ridge
 from cdkf_tf.inference.estimate import Estimate, Note
 from cdkf_tf.inference.objective import Function, Objective, Sample
-from cdkf_tf.inference.optimiser import Descent, settle
+from cdkf_tf.inference.optimiser import Descent, onto_floor, settle
 from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE, Point
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.errors import FitWarning
+from cdkf_tf.support.errors import FitWarning, UndefinedLikelihoodError
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -24,7 +24,6 @@ OUT_OF_TIME = "the time limit ran out"
 _ESCAPES = 25
 _POLISHED = 1e-13
 _HESSIAN_STILL_HOLDS = 2e-9
-_POLISHES, _FIRM, _NO_SLOPE = 2, 1e-2, 1e-5
 _SCATTER = np.log(10)
 _DRAWS = 20
 
@@ -57,19 +56,35 @@ class _Search:
 
     def run(self) -> tuple[Descent, Survey]:
         """The better of a plain search and one by way of the relaxations, refined."""
-        descents = [self._settle(self.start)]
-        relaxed = self._relaxed()
+        plain = self._settle(self.start)
+        descents, relaxed = [plain], self._relaxed()
         if relaxed is not None:
             other = self._settle(relaxed)
-            if abs(other.point.chi - descents[0].point.chi) > NOTICEABLE:
+            if abs(other.point.chi - plain.point.chi) > NOTICEABLE:
                 descents.append(other)
         descent, survey = min(map(self._explore, descents), key=lambda end: end[0].point.chi)
-        while self.objective.refine(descent.point.x):
-            self.best = Sample(descent.point.x, *self._given(descent.point.x))
-            descent, survey = self._explore(self._settle(self.best))
+        try:
+            while self.objective.refine(descent.point.x):
+                descent, survey = self._explore(self._anew(descent, *descents))
+        except UndefinedLikelihoodError:
+            if descent.point.chi > plain.point.chi - NOTICEABLE:
+                raise
+            # What looked better cannot be computed accurately, so the plain search's end stands.
+            descent = self._anew(plain)
+            while self.objective.refine(descent.point.x):
+                descent = self._anew(descent)
+            survey = Survey(descent.point)
+            survey.better = None
         if descent.stalled:
             return self._hold_corners(descent) or (descent, survey)
         return descent, survey
+
+    def _anew(self, first: Descent, *others: Descent) -> Descent:
+        """Go on from the best of some ends, after the function has changed."""
+        self.best = Sample(first.point.x, *self._given(first.point.x))
+        for other in others:
+            self.objective.attempt(other.point.x)
+        return self._settle(self.best)
 
     def _hold_corners(self, descent: Descent) -> tuple[Descent, Survey] | None:
         """Finish a search that stalled in a corner, which no Hessian describes."""
@@ -116,30 +131,13 @@ class _Search:
         if not _POLISHED < point.gain <= TOLERANCE:
             return descent
         if point.careful:
-            return self._polish_across(descent)
+            return descent._replace(point=onto_floor(point))
         sample = point.moved(point.newton_step())
         if sample is None or not sample.chi < point.chi:
             return descent
         if point.gain > _HESSIAN_STILL_HOLDS:
             return self._settle(sample)
         point.shift_to(sample)
-        return descent
-
-    def _polish_across(self, descent: Descent) -> Descent:
-        """Get onto the very floor of a valley. Any slope across it feigns a curvature along it."""
-        for _ in range(_POLISHES):
-            point = descent.point
-            root = point.shape.root(point.free, _FIRM).matrix
-            if np.abs(point.slopes[point.free]).max(initial=0) < _NO_SLOPE:
-                break
-            sample = point.moved(-(root @ (point.slopes @ root)))
-            if sample is None or sample.chi > point.chi + TOLERANCE / 100:
-                break
-            after = Point(self.objective, sample, point.pattern)
-            after.measure_carefully()
-            if after.gain > TOLERANCE:
-                break
-            descent = descent._replace(point=after)
         return descent
 
     def result(self, sample: Sample) -> "OptimizeResult":
@@ -164,7 +162,7 @@ def estimate_from(objective: Objective, x: Array, deadline: float = np.inf) -> E
             text = f"The fit did not converge: {OUT_OF_TIME}. To go on, fit again with th=fit.th."
             estimate = _failure(search.result(search.best), OUT_OF_TIME, (FitWarning, text))
         else:
-            estimate = judge(search.result(point.sample), point, fault, survey)
+            estimate = _judge(search.result(point.sample), point, fault, survey)
             estimate.notes.extend(notes.of_corners(objective, search.corners))
     message = estimate.fault or "at a checked optimum"
     estimate.optimizer.update(
@@ -173,13 +171,11 @@ def estimate_from(objective: Objective, x: Array, deadline: float = np.inf) -> E
     return estimate
 
 
-def judge(
-    result: "OptimizeResult", point: Point, fault: str | None, survey: Survey | None = None
-) -> Estimate:
+def _judge(result: "OptimizeResult", point: Point, fault: str | None, survey: Survey) -> Estimate:
     """The estimate at a point, with its errors if it has no fault."""
     if fault:
         return _failure(result, fault, notes.of_failure(fault))
-    found = (survey or Survey(point)).findings()
+    found = survey.uncertainty()
     ran_off = ~np.isnan(found.limits)
     said = notes.of_optimum(point.objective, point.x, found)
     return Estimate(result, found.factor, found.directions, found.on_bound, ran_off, None, said)

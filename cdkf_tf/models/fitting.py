@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdkf_tf.inference import notes
-from cdkf_tf.inference.as_asked import minimise_as_asked
-from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.as_asked import minimise_as_asked, notes_on
+from cdkf_tf.inference.estimate import Estimate, Note
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE
-from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from, judge, scatter
+from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from, scatter
 from cdkf_tf.results.fit import Fit
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.support import tasks, waiting
@@ -119,14 +119,14 @@ def _from_start(problem: Problem, deadline: float, x: Array) -> Estimate:
 
 def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[float]) -> Fit:
     """Warn of what is wrong with an estimate, and make it a Fit."""
-    _warn_of(problem, best)
+    _warn_of(problem, best.x, best.fault, best.notes)
     return Fit(model, problem, best, logliks)
 
 
-def _warn_of(problem: Problem, estimate: Estimate) -> None:
-    if not estimate.fault:
-        problem.verify(estimate.x)
-    for category, note in estimate.notes:
+def _warn_of(problem: Problem, x: Array, fault: str | None, said: list[Note]) -> None:
+    if not fault:
+        problem.verify(x)
+    for category, note in said:
         if category is not None:
             warn(note, category)
 
@@ -139,11 +139,11 @@ def mle_fit(
         result, point = minimise_as_asked(objective, method, options)
         # SciPy's own tolerances, which are the caller's to set, stop that far from the top.
         fault = point.fault(NOTICEABLE if result.success else TOLERANCE)
-        estimate = judge(result, point, fault)
+        said = notes_on(point, fault)
     if fault or not result.success:
         result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
     result.success = not fault
-    _warn_of(problem, estimate)
+    _warn_of(problem, point.x, fault, said)
     return result
 
 

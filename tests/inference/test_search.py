@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cdkf_tf.inference import optimiser
-from cdkf_tf.inference.as_asked import minimise_as_asked
+from cdkf_tf.inference.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from
+from cdkf_tf.support.errors import SolverError
 from tests.inference.functions import INF, fitted, normal, objective_of, said
 
 
@@ -227,6 +228,35 @@ def test_the_users_own_method(method):
     result, point = minimise_as_asked(objective_of(rosenbrock, [-1.2, 1]), method, None)
     assert_allclose(result.x, 1, atol=1e-2)
     assert point.fault(1e-3) is None
+
+
+def test_a_loose_method_still_shows_a_ridge():
+    objective = objective_of(lambda a, b, c: normal(a + b**2, c), [1, 2, 1])
+    with np.errstate(all="ignore"):
+        _, point = minimise_as_asked(objective, "Nelder-Mead", None)
+        ((_, text),) = notes_on(point, point.fault(1e-3))
+    assert "Not determined: a, b" in text
+
+
+def test_an_end_that_cannot_be_refined_gives_way_to_the_plain_one():
+    def refine(x):
+        if x[0] < 0:
+            raise SolverError("too stiff")
+        return False
+
+    relaxation = objective_of(lambda a: (a + 2) ** 2, [1]).function
+    _, estimate = fitted(two_wells, [1], relaxations=[relaxation], refine=refine)
+    assert estimate.fault is None and estimate.x == pytest.approx([1], abs=0.1)
+    with pytest.raises(SolverError):
+        fitted(two_wells, [-1], refine=refine)
+
+
+def test_parameters_that_are_all_but_collinear_keep_their_errors():
+    def formula(a, b):
+        return 1e9 * (a - b) ** 2 + 50 * (a - 2) ** 2 + 0 * np.sqrt(b - 1)
+
+    _, estimate = fitted(formula, [3, 3], 0)
+    assert not estimate.notes and estimate.stderr == pytest.approx([0.1, 0.1], rel=1e-3)
 
 
 def test_an_estimate_is_plain_data():
