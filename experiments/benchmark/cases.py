@@ -84,7 +84,7 @@ CASES = {
     "free-delay": _feature("free_delay", _UNEVEN_WITH_INPUT),
     "per-record": _feature("per_record", Shape(2, 1, 30, records=1000)),
     "predict": _feature("prediction", Shape(2, 2, 10_000)),
-    "robust": _feature("robust", Shape(2, 2, 10_000)),
+    "robust": _feature("robust", Shape(2, 2, 2000)),
     "van-der-pol": Case("nonlinear", VAN_DER_POL, _NONLINEAR, cold=True),
     "lorenz": Case("nonlinear", LORENZ, _NONLINEAR, cold=True),
     "ten-states": Case("nonlinear", RING, _NONLINEAR, cold=True),

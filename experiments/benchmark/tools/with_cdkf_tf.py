@@ -17,7 +17,7 @@ PACKAGES = ["cdkf_tf", "tensorflow", "tensorflow-probability"]
 SETUPS = ["default solver"]
 LIMIT = "rtol=1e-9"
 """The setup of a nonlinear model that stands for exact integration."""
-_DRAWS = (300, 400, 1000)
+_DRAWS = (240, 300, 1000)
 """In each of the four chains. The first give about 1,000 effective ones."""
 
 
@@ -37,7 +37,7 @@ def build(problem: Problem, setup: str = SETUPS[0], **changes: Any) -> Model:
         "v_cov": problem.R,
         "th": {f"th{i}": Param(value, lower=LOWER_BOUND) for i, value in enumerate(problem.th)},
     }
-    solver = {} if setup in SETUPS else {"solver": setup}
+    solver: dict[str, Any] = {} if setup in SETUPS else {"solver": setup}
     return Model(**arguments | solver | changes)
 
 
