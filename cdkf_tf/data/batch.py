@@ -177,22 +177,27 @@ class Batch:
         v[: self.count, :-1, 0] = between
         v[self.step_of[self.starts]] = 0
         v[:, -1] = 1
+        u = self.spread(np.column_stack([at_samples, np.ones(self.t.size)]))
+        return Sample(v, u, *self._readings())
+
+    def _readings(self) -> tuple[Any, Any, Any]:
+        """A Sample's `y`, `observed` and `variance`."""
         observed = ~np.isnan(self.y.T)
-        return Sample(
-            v,
-            self.spread(np.column_stack([at_samples, np.ones(self.t.size)])),
+        return (
             self.spread(np.where(observed, self.y.T, 0)),
             self.spread(observed),
             self.spread(np.square(self.y_sd.T) if self.has_errors else observed[:, :0]),
         )
 
+    def _grid(self) -> Grid:
+        return grid_of(self._lengths)
+
     @functools.cached_property
     def tensors(self) -> Tensors:
         """The padded tensors."""
         index = np.pad(self.index, (0, self.length - self.count)).astype(np.int32)
-        grid = Grid(np.pad(self._lengths, (0, self.rows - self._lengths.size)), self._lengths.size)
         data = Data(self._samples(), index, self.count, self.regular_from)
-        return tf.nest.map_structure(tf.constant, Tensors(grid, data))
+        return tf.nest.map_structure(tf.constant, Tensors(self._grid(), data))
 
     @functools.cached_property
     def flat_tensors(self) -> list[tf.Tensor]:
@@ -205,9 +210,14 @@ class Batch:
         return Sample(*(np.asarray(memoryview(part)) for part in self.tensors.data.samples))
 
     @property
+    def table_shape(self) -> tuple[int | bool, ...]:
+        """With r, this fixes the shapes of the grid and of the Transitions."""
+        return self.rows, self.order, self.has_impulses
+
+    @property
     def shape(self) -> tuple[int | bool, ...]:
-        """With r and m, this fixes the shapes of the tensors."""
-        return self.rows, self.length, self.order, self.has_impulses, self.has_errors
+        """With r and m, this fixes the shapes of all the tensors."""
+        return *self.table_shape, self.length, self.has_errors
 
     def spread(self, values: np.ndarray) -> Array:
         """Put a row for each sample at that sample's step, as a column, with zeros elsewhere."""
@@ -234,6 +244,12 @@ class Batch:
         record = int(np.searchsorted(self.starts, sample, side="right")) - 1
         where = f" of record {record}" if len(self.records) > 1 else ""
         return f"t = {self.t[sample]:.15g}{where}"
+
+
+def grid_of(lengths: Array, least_rows: int = 0) -> Grid:
+    """The lengths, padded to one of a few sizes."""
+    rows = _padded_rows(max(lengths.size, least_rows))
+    return Grid(np.pad(lengths, (0, rows - lengths.size)), lengths.size)
 
 
 def _padded_rows(rows: int) -> int:

@@ -3,7 +3,7 @@
 n states, r inputs, m outputs, K rows of transitions, L samples with padding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -50,6 +50,19 @@ class Grid(NamedTuple):
 
     lengths: tf.Tensor
     used: tf.Tensor
+    switches: Any = ()
+    """Switches, if there are any."""
+
+
+class Switches(NamedTuple):
+    """Changes of held inputs, and impulses, inside intervals that each have a row of their own."""
+
+    remaining: Grid
+    """For each switch from row 1 on, the time from it to the end of its interval."""
+    row: tf.Tensor
+    """The row of that interval."""
+    amounts: tf.Tensor
+    """The changes and the impulses, laid out as a Sample's `v` but ending in 0."""
 
 
 class Sample(NamedTuple):

@@ -69,10 +69,17 @@ def discretise(
         start, status = _tabulate(alone, only_start, tolerances, settling.time, form)
         dynamics, finished = dynamics._replace(P0=dynamics.P0 + start.Q[0]), status.finished
     time = settling.time if form.stationary == "all" else None
-    table, status = _tabulate(dynamics, grid, tolerances, time, form)
-    if form.impulses:
-        parts = [table.Gamma[..., :-1], product(table.Phi, dynamics.C), table.Gamma[..., -1:]]
-        table = table._replace(Gamma=tf.concat(parts, -1))
+    table, status = _tabulate(dynamics, grid._replace(switches=()), tolerances, time, form)
+    if grid.switches:
+        # What the switches do to the state is known, so it joins the column of Γ that meets a 1.
+        remaining, row, amounts = grid.switches
+        quiet = dynamics._replace(W=dynamics.W[:, :0])
+        responses, again = _tabulate(quiet, remaining, tolerances, None, form)
+        drive = tf.math.unsorted_segment_sum(
+            tf.matmul(responses.Gamma, amounts), row, table.Gamma.shape[0]
+        )
+        Gamma = tf.concat([table.Gamma[..., :-1], table.Gamma[..., -1:] + drive], -1)
+        table, finished = table._replace(Gamma=Gamma), finished * again.finished
     return table, status._replace(finished=finished * status.finished)
 
 
@@ -85,7 +92,8 @@ def _tabulate(
 ) -> tuple[Transition, Status]:
     """With a `settling` time, the start has the covariance that the noise builds up over that.
 
-    The solver and the table are compiled apart, so that each is shared by more models.
+    If W has no columns, neither has Q. The solver and the table are compiled apart,
+    so that each is shared by more models.
     """
     longest = span = tf.reduce_max(grid.lengths)
     if settling is not None:
@@ -102,7 +110,11 @@ def _tabulate(
             lambda cotangent: _table_gradient(inputs, cotangent, grid, **options),
         )
 
-    return with_gradient(table, dynamics), status
+    found = with_gradient(table, dynamics)
+    if form.impulses:
+        parts = [found.Gamma[..., :-1], product(found.Phi, dynamics.C), found.Gamma[..., -1:]]
+        found = found._replace(Gamma=tf.concat(parts, -1))
+    return found, status
 
 
 def settling_time(F: tf.Tensor) -> tf.Tensor:
@@ -170,7 +182,7 @@ def _table(
     return Transition(
         (1 - starts) * (change + np.eye(n)),
         tf.concat([(1 - starts) * Gamma, starts * x0], -1),
-        symmetric(Q if stationary else Q + starts * P0),
+        symmetric(Q if stationary else Q + starts * P0) if W.shape[1] else Q,
     )
 
 
@@ -211,17 +223,22 @@ def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transi
     betas = np.array([[flow.beta(j, i) for i in range(order + 1)] for j in range(terms)])
     Gamma = betas[:, None, :, None] * product(c, C)[:, :, None, :]
     Gamma = tf.reshape(Gamma, [terms, n, (order + 1) * C.shape[1]])
+    return Transition(
+        tf.pad(c[1:], [[1, _POWERS - terms], [0, 0], [0, 0]]),
+        tf.pad(Gamma, [[1, _POWERS - terms - 1], [0, 0], [0, 0]]),
+        _noise_polynomial(c, W) if W.shape[1] else tf.zeros((_POWERS, n, 0), tf.float64),
+    )
+
+
+def _noise_polynomial(c: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
+    terms, n = c.shape[:2]
     tall = tf.reshape(c, [terms * n, n])
     pairs = tf.reshape(product(tall, W, transpose(tall)), [terms, n, terms, n])
     # The pair (i, j) integrates to the power i + j + 1. Rows that are padded, and then read back
     # one shorter, shift by one each, so that each power stands in one column.
     rows = tf.pad(tf.transpose(pairs, [0, 2, 1, 3]), [[0, 0], [1, _POWERS - terms], [0, 0], [0, 0]])
     shifted = tf.reshape(tf.reshape(rows, [-1, n, n])[: terms * _POWERS], [terms, _POWERS, n, n])
-    return Transition(
-        tf.pad(c[1:], [[1, _POWERS - terms], [0, 0], [0, 0]]),
-        tf.pad(Gamma, [[1, _POWERS - terms - 1], [0, 0], [0, 0]]),
-        tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None],
-    )
+    return tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None]
 
 
 def _double(half: Transition, order: int) -> Transition:
@@ -237,7 +254,7 @@ def _double(half: Transition, order: int) -> Transition:
     return Transition(
         change + product(Phi, change),
         product(Phi, early) + late,
-        product(Phi, Q, transpose(Phi)) + Q,
+        product(Phi, Q, transpose(Phi)) + Q if Q.shape[-1] else Q,
     )
 
 

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from cdkf_tf.data import labels
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.delays import Delayed
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.inference.information import Analysis, analyse
@@ -209,7 +210,9 @@ class _Cost:
         discretisation.admit(quiet, 3 * stack * discretisation.structure.n**2, stack)
         # A record whose inputs count 1, 2, 3, … shows where each of them lands among the steps.
         numbers = np.tile(np.arange(1.0, quiet.t.size + 1), (r, 1))
-        steps = discretisation.arrange(Batch([replace(quiet.records[0], u=numbers)]), values)
+        steps = Batch([replace(quiet.records[0], u=numbers)])
+        if discretisation.structure.is_delayed:
+            steps = Delayed(steps, discretisation.structure.delays(values))
         landed = (steps.samples.v[:, :-1, 0], steps.samples.u[:, :-1, 0])
         self._sources = tuple(
             (r * part + np.arange(part.shape[1]) % r).astype(np.int32) for part in landed

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.data.delays import Delayed
+from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Structure
 from cdkf_tf.kernels import flow, sensitivity, transitions
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
@@ -60,7 +60,7 @@ class Discretisation:
             return batch
         delays = self.structure.delays(values)
         recent = batch.memo.get("delayed", lambda: Cache(2))
-        return recent.get(delays.tobytes(), lambda: Delayed(batch, delays))
+        return recent.get(delays.tobytes(), lambda: delayed(batch, delays))
 
     def admit(self, batch: Batch, per_step: int, copies: int = 1) -> None:
         """Refuse data that do not fit the model, or the memory at `per_step` floats a step."""
@@ -186,7 +186,7 @@ class Discretisation:
     ) -> tuple[Transition, Sensor, Status]:
         self.structure.evaluate(values)
         arguments = (tf.constant(values), batch.tensors.grid)
-        key = (function.__name__, batch.rows, batch.order, batch.has_impulses)
+        key = (function.__name__, *batch.table_shape)
         graph = self.graph(key, lambda: function, lambda: arguments)
         table, sensor, status = graph(*tf.nest.flatten(arguments))
         self.require_finished(bool(np.all(status.finished)))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from cdkf_tf import CdkfWarning, Model, ModelCheckWarning, Param, Record, design_input
+from cdkf_tf.data import delays
+from cdkf_tf.data.record import batch_of
 from tests import reference
 from tests.fixtures import AWKWARD, SCALAR, SOLVERS, TH, awkward_data
 
@@ -206,6 +208,27 @@ def test_a_delay_on_many_uneven_times(late):
     value, gradient = late.loglik_and_grad(Record(t, u, y))
     assert value == pytest.approx(expected([0.3]), rel=1e-10)
     assert_allclose(gradient, reference.derivative(expected, [0.3], 1e-6), rtol=1e-6)
+    assert late.filter(Record(t, u, y)).loglik == pytest.approx(value, rel=1e-10)
+    assert_allclose(late.dL(t, u, y, method="sensitivity"), late.dL(t, u, y), rtol=1e-8)
+
+
+def test_switches_within_steps_equal_divided_steps(monkeypatch):
+    random = np.random.default_rng(0)
+    t = np.cumsum(np.where(random.random(170) < 0.05, 0, random.integers(1, 900, 170) / 1000))
+    u, y = random.normal(size=(4, 170)).round(), random.normal(size=(2, 170))
+    holds, th = ["zoh", "impulse", "zoh", "impulse"], [1, 1, 1.2, 0.8, -1.1]
+
+    def results():
+        data = [Record(t[part], u[:, part], y[:, part], holds) for part in np.s_[:165, 165:]]
+        model = delayed()
+        steps = model.engine.discretisation.arrange(batch_of(data), np.array(th))
+        return type(steps), np.hstack(model.loglik_and_grad(data, th))
+
+    kind, quick = results()
+    monkeypatch.setattr(delays, "_FEW_LENGTHS", 1000)
+    other, divided = results()
+    assert (kind, other) == (delays.Switched, delays.Delayed)
+    assert_allclose(quick, divided, rtol=1e-9)
 
 
 def test_a_delayed_input_function(late):
