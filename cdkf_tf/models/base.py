@@ -165,7 +165,7 @@ class BaseModel(Generic[SomeEngine]):
         executor: Executor | None = None,
         *,
         th: Any = None,
-        warmup: int = 300,
+        warmup: int | None = None,
         target_accept: float = 0.85,
         progress: bool | None = None,
     ) -> Posterior:
@@ -182,8 +182,8 @@ class BaseModel(Generic[SomeEngine]):
             A seed gives the same draws whether or not the chains run on an executor.
         th : sequence or dict, optional
             Where the search for the mode starts.
-        warmup : int
-            How many draws each chain first spends on adapting.
+        warmup : int, optional
+            How many draws each chain first spends on adapting. By default a third of `draws`.
         target_accept : float
             Nearer to 1, the steps are smaller and diverge less often.
         progress : bool, optional
