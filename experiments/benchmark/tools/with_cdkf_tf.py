@@ -130,7 +130,7 @@ def sample_posterior(data: Measured) -> dict[str, Any]:
     box = grey_boxes.GREY_BOXES[data.name]
     th = np.array(list(vars(box.parameters(grey_boxes.HOUSE_ESTIMATE)).values()))
     sample = functools.partial(model.posterior, record, seed=0, progress=False)
-    sample(draws=20, chains=1)  # To compile, and to import the sampler.
+    sample(draws=_DRAWS[0])  # To compile, and to import the sampler.
     runs, times = [], []
     for count in _DRAWS:
         times += [timed(model.loglik_and_grad, record, th + 1e-9 * i)[0] for i in range(500)]
