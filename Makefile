@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce records planning papers bench test lint install-check
+.PHONY: reproduce records planning papers calibration bench test lint install-check
 
 reproduce: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.thesis $(EXAMPLES)
@@ -14,6 +14,9 @@ records: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 
 papers: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.papers
+
+calibration: $(VENV)/.installed-dev
+	for study in coverage diagnostics nonlinear.bias outliers; do $(BIN)/python -m experiments.$$study || exit; done
 
 planning: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.planning
