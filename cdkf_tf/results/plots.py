@@ -1,6 +1,7 @@
 """The picture of a fit: readings, predictions and inputs, for one record or several."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +22,7 @@ from cdkf_tf.results.tracks import (
     within_gaps,
 )
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,17 +126,19 @@ def _draw(
 ) -> None:
     record, source = shown.record, Source.of(shown.record)
     one_step = predict_from(engine, record, shown.values, 1, 0)
-    free = predict_from(engine, record, shown.values, None, _free_run_start(one_step))
+    free = _free_run(engine, shown, _free_run_start(one_step))
     panels = [Panel(ax, source, dates) for ax in column]
     for i, panel in enumerate(panels[: engine.m]):
         panel.points(record.t, record.y[i])
-        near, far = (
-            tracks_of(record.y_names, one.y_mean, one.y_cov)[i] for one in (one_step, free)
-        )
+        near = tracks_of(record.y_names, one_step.y_mean, one_step.y_cov)[i]
         # Where the readings stop for long, the filter's prediction is no longer one step ahead.
         near = near._replace(mean=np.where(within_gaps(record.t, record.y[i]), np.nan, near.mean))
         panel.estimate(record.t, near, level, with_band("one-step prediction", level), "C0")
-        panel.estimate(free.t, far, level, with_band("free run", level), "C1")
+        if free is None:
+            panel.ax.plot([], [], color="C1", label="free run: it blows up")
+        else:
+            far = tracks_of(record.y_names, free.y_mean, free.y_cov)[i]
+            panel.estimate(free.t, far, level, with_band("free run", level), "C1", may_stray=True)
         if np.isfinite(shown.outliers).any():
             panel.points(
                 record.t, shown.outliers[i], "x", color="C3", markersize=5, label="outlier"
@@ -146,6 +150,17 @@ def _draw(
         panel.finish(name, bottom=panel is panels[-1])
     if shown.title:
         column[0].set_title(literal(shown.title), fontsize="medium", loc="left")
+
+
+def _free_run(engine: Engine, shown: Shown, first: int) -> Prediction | None:
+    """The free run, or None if it overflows, as that of an unstable plant may."""
+    try:
+        with warnings.catch_warnings():
+            # A picture needs few digits.
+            warnings.simplefilter("ignore", PrecisionWarning)
+            return predict_from(engine, shown.record, shown.values, None, first)
+    except UndefinedLikelihoodError:
+        return None
 
 
 def _free_run_start(one_step: Prediction) -> int:

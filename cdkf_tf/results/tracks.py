@@ -20,6 +20,8 @@ _NEIGHBOURS = 11
 # A band this many times as wide as usual, as after a vague start, may run off the axes.
 _WIDE = 5.0
 _MARGIN = 0.05
+# How many times the readings' range a free run may widen the axes, to each side.
+_STRAY = 1.0
 # From this many readings on, smaller dots leave the lines in view.
 _DENSE = 300
 
@@ -84,8 +86,13 @@ class Panel:
         self.ax.plot(self._x(t), y, style, **{"markersize": size, "label": "data", **options})
         self._extent.append(y)
 
-    def estimate(self, t: Array, track: Track, level: float, label: str, color: str) -> None:
-        """Draw a line with its band. A sample with a gap on both sides gets an error bar."""
+    def estimate(
+        self, t: Array, track: Track, level: float, label: str, color: str, may_stray: bool = False
+    ) -> None:
+        """Draw a line with its band. A sample with a gap on both sides gets an error bar.
+
+        A line that `may_stray` leaves the axes rather than flatten what was drawn before it.
+        """
         order = np.argsort(t, kind="stable")
         t, reach = t[order], track.reach(level)[order]
         mean = np.where(np.isfinite(reach), track.mean[order], np.nan)
@@ -102,7 +109,15 @@ class Panel:
         if alone.any():
             self.ax.errorbar(x[alone], mean[alone], reach[alone], fmt="_", color=color, lw=1)
         usual = reach <= _WIDE * np.median(reach[drawn[1:-1]])
-        self._extent += [(mean - reach)[usual], (mean + reach)[usual]]
+        extent, before = np.append((mean - reach)[usual], (mean + reach)[usual]), self._values()
+        if may_stray and before.size:
+            room = _STRAY * np.ptp(before)
+            extent = np.clip(extent, before.min() - room, before.max() + room)
+        self._extent.append(extent)
+
+    def _values(self) -> Array:
+        values = np.concatenate([np.zeros(0), *self._extent])
+        return values[np.isfinite(values)]
 
     def input(self, t: Array, u: Array, hold: str) -> None:
         """Draw an input as the model takes it: held, linear, or as impulses."""
@@ -117,8 +132,7 @@ class Panel:
 
     def finish(self, name: str, *, bottom: bool) -> None:
         """Set the limits and the labels."""
-        values = np.concatenate([np.zeros(0), *self._extent])
-        values = values[np.isfinite(values)]
+        values = self._values()
         if values.size and np.ptp(values) > 0:
             margin = _MARGIN * np.ptp(values)
             self.ax.set_ylim(values.min() - margin, values.max() + margin)

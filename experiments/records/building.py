@@ -6,7 +6,6 @@ The 33 days of hourly readings are from darkgreybox (MIT licence).
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cdkf_tf import Fit, Model, Param, Record, compare
@@ -99,11 +98,10 @@ def figures(name: str, fit: Fit, whole: Record) -> tuple:
 
 def _cells(loglik: float, loss: tuple, times: list[tuple], scores: tuple) -> list[str]:
     def with_error(value: float, error: float) -> str:
-        digits = max(0, 2 - int(np.floor(np.log10(value))))
-        return f"{value:.{digits}f} ± {error:.{digits}f}"
+        return f"{value:.3g} ± {error:.2g}"
 
     return [
-        f"{loglik:.3f}",
+        f"{loglik:.6g}",
         with_error(*loss),
         ", ".join(with_error(*pair) for pair in times),
         ", ".join(f"{score:.2f}" for score in scores),

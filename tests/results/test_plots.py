@@ -13,7 +13,16 @@ from cdkf_tf import Record
 from cdkf_tf.data.record import blanked
 from cdkf_tf.results.fit import with_outliers
 from cdkf_tf.results.tracks import gaps
-from tests.results.fitted import T, panel_fit, plain, readings, room, room_fit, room_frame
+from tests.results.fitted import (
+    T,
+    panel_fit,
+    plain,
+    readings,
+    regression,
+    room,
+    room_fit,
+    room_frame,
+)
 
 
 def line(ax, label):
@@ -64,6 +73,19 @@ def test_the_free_run_of_a_vague_start_begins_after_a_reading(start):
     fit = room(x0_mean=0, x0_cov=start).fit(room_fit().records)
     expected = fit.model.predict(fit.records[0], None, start=1).y_mean[0]
     assert_allclose(values(fit.plot().axes[0], "free run"), expected)
+
+
+@pytest.mark.parametrize("rate", [0.5, 7])
+def test_an_unstable_plant_does_not_hide_its_readings(rate):
+    record = readings(2, 4)
+    model = regression(
+        lambda p: [p.a, p.b], {"a": 1.0, "b": 1.0}, F=rate, G=1, w_cov=np.exp(-2 * rate)
+    )
+    figure = model.fit(record, check=False).plot()
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    seen = np.concatenate([record.y[0], ax.collections[0].get_paths()[0].vertices[:, 1]])
+    assert np.ptp(ax.get_ylim()) < 3.5 * np.ptp(seen) and line(ax, "free run")
 
 
 def test_it_says_which_records_it_shows():
