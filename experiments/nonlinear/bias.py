@@ -25,7 +25,6 @@ class Case(NamedTuple):
 
 CASES = {
     "mild": Case({"a": 1.0, "b": 0.5, "s": 0.3, "sv": 0.1}, 0.1),
-    "moderate": Case({"a": 1.0, "b": 0.5, "s": 0.8, "sv": 0.1}, 0.2),
     "strong": Case({"a": -1.0, "b": 1.0, "s": 1.0, "sv": 0.1}, 0.5),
 }
 
