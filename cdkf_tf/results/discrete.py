@@ -153,7 +153,7 @@ def _with_inputs(
 
 
 def _gain(P: Array, H: Array, R: Array) -> Array:
-    return np.linalg.solve(H @ P @ H.T + R, H @ P).T
+    return np.asarray(np.linalg.solve(H @ P @ H.T + R, H @ P).T, float)
 
 
 def _steady_covariance(Phi: Array, Q: Array, H: Array, R: Array) -> Array | None:

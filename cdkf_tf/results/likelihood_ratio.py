@@ -1,9 +1,11 @@
 """When two fits' likelihoods may be compared, and the test of nested models."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from cdkf_tf.data.record import Record
 from cdkf_tf.results.findings import SAME_OPTIMUM, Findings
 from cdkf_tf.support.errors import FitWarning, warn
 
@@ -34,7 +36,7 @@ def require_comparable(one: Findings, other: Findings, who: str = "the fits") ->
         )
 
 
-def _same_readings(ours: tuple, theirs: tuple) -> bool:
+def _same_readings(ours: Sequence[Record], theirs: Sequence[Record]) -> bool:
     return len(ours) == len(theirs) and all(
         np.array_equal(one.y, other.y, equal_nan=True)
         for one, other in zip(ours, theirs, strict=True)
@@ -43,7 +45,7 @@ def _same_readings(ours: tuple, theirs: tuple) -> bool:
 
 def _spent(findings: Findings) -> np.ndarray:
     """How many readings of each output went to fix a diffuse start."""
-    readings = sum(np.isfinite(record.y).sum(1) for record in findings.fitted)
+    readings = np.isfinite(np.hstack([record.y for record in findings.fitted])).sum(1)
     if len(readings) == 1 or readings.sum() == findings.nobs:
         return np.full(len(readings), readings.sum() - findings.nobs)
     return readings - np.isfinite(findings.review.standardized).sum(1)

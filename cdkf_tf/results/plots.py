@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _MOST_COLUMNS = 4
 _MOST_RECORDS = 48
+# Past this many samples, the search for a legend's best place is slow.
+_LONG_RECORD = 5000
 # In inches.
 _WIDTH, _COLUMN_WIDTH, _OUTPUT_HEIGHT, _INPUT_HEIGHT, _LABELS_HEIGHT = 8.0, 3.8, 2.4, 0.9, 0.8
 # The filter has settled when its variance is within this factor of the record's median.
@@ -81,15 +83,17 @@ def plot_fit(
             share_time(column)
         _draw(column, engine, one, level, axes is None if dates is None else dates)
     if axes is not None:
-        columns[0][0].legend(loc="upper right", fontsize="small")
+        quick = shown[0].record.t.size < _LONG_RECORD
+        columns[0][0].legend(loc="best" if quick else "upper right", fontsize="small")
     elif len(shown) == 1:
         legend_above(columns[0][0])
     else:
-        entries = {}
+        entries: dict[str, Any] = {}
         for column in columns:
             handles, labels = column[0].get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
-        figure.legend(entries.values(), entries, loc="outside upper right", ncols=4, frameon=False)
+        above: dict[str, Any] = {"loc": "outside upper right", "ncols": 4, "frameon": False}
+        figure.legend(list(entries.values()), list(entries), **above)
     return figure
 
 

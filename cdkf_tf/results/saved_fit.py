@@ -16,11 +16,12 @@ from cdkf_tf.results.findings import SUMMARY_LEVEL, Findings, Review, log_prior_
 from cdkf_tf.results.named_values import Naming
 from cdkf_tf.results.problem import Problem
 from cdkf_tf.results.storage import array, entry, texts
+from cdkf_tf.support.arrays import Array
 
 _KIND = "fit"
 # Another solver, machine or release gives the same model's ln L to well within these.
 _ABSOLUTE, _RELATIVE = 1e-5, 1e-7
-_NOT_THE_MODEL = "this is not the model that was saved"
+NOT_THE_MODEL = "this is not the model that was saved"
 
 
 def records_content(records: Sequence[Record]) -> list[dict[str, Any]]:
@@ -147,34 +148,44 @@ def _estimate_from(content: dict[str, Any], count: int) -> Estimate:
     return Estimate.from_data(content, arrays)
 
 
-def _with_model(findings: Findings, model: Any) -> Findings:
-    """Refuse a model that does not give the stored likelihood at the stored estimate."""
-    naming, identity, parameters = findings.naming, findings.kept_identity, model.engine.parameters
-    assert identity is not None
+def problem_with(
+    model: Any, naming: Naming, declared_values: Array, records: Sequence[Record]
+) -> Problem:
+    """The model's problem on saved records. It must have the parameters that were saved."""
+    parameters = model.engine.parameters
     if parameters.names != naming.declared:
         raise ValueError(
-            f"{_NOT_THE_MODEL}: it has the parameters {list(parameters.names)}, but the saved one "
+            f"{NOT_THE_MODEL}: it has the parameters {list(parameters.names)}, but the saved one "
             f"had {list(naming.declared)}"
         )
-    declared = zip(naming.declared, parameters.values, identity["declared_values"], strict=True)
-    for name, now, then in declared:
+    for name, now, then in zip(naming.declared, parameters.values, declared_values, strict=True):
         used = naming.params.get(name, now)
         if name not in parameters.free_names and now not in (then, used):
-            raise ValueError(f"{_NOT_THE_MODEL}: it fixes {name} at {now:g}, not at {used:g}")
-    x = findings.estimate.x
+            raise ValueError(f"{NOT_THE_MODEL}: it fixes {name} at {now:g}, not at {used:g}")
     try:
-        problem = Problem(model.engine, findings.fitted, dict(naming.params))
-        if problem.layout.names != naming.free:
-            raise ValueError("other parameters are fixed, or per record")
+        problem = Problem(model.engine, records, dict(naming.params))
+    except ValueError as error:
+        raise ValueError(f"{NOT_THE_MODEL}: {error}") from error
+    if problem.layout.names != naming.free:
+        raise ValueError(f"{NOT_THE_MODEL}: other parameters are fixed, or per record")
+    return problem
+
+
+def _with_model(findings: Findings, model: Any) -> Findings:
+    """Refuse a model that does not give the stored likelihood at the stored estimate."""
+    identity, x = findings.kept_identity, findings.estimate.x
+    assert identity is not None
+    problem = problem_with(model, findings.naming, identity["declared_values"], findings.fitted)
+    try:
         loglik = -problem.evaluate(x, gradient=False).chi
     except ValueError as error:
-        raise ValueError(f"{_NOT_THE_MODEL}: {error}") from error
+        raise ValueError(f"{NOT_THE_MODEL}: {error}") from error
     if not abs(loglik - findings.loglik) <= identity["tolerance"]:
         raise ValueError(
-            f"{_NOT_THE_MODEL}: at the saved estimates it gives ln L = {loglik:.6f}, but the saved "
+            f"{NOT_THE_MODEL}: at the saved estimates it gives ln L = {loglik:.6f}, but the saved "
             f"one gave {findings.loglik:.6f}"
         )
     now, then = log_prior_of(problem, x), findings.log_prior
     if (now is None) != (then is None) or not np.isclose(now or 0, then or 0, _RELATIVE, _ABSOLUTE):
-        raise ValueError(f"{_NOT_THE_MODEL}: its priors differ")
+        raise ValueError(f"{NOT_THE_MODEL}: its priors differ")
     return replace(findings, source=(model, problem))

@@ -79,15 +79,15 @@ class Source:
 class Sourced:
     """A result that remembers its Source, beside its fields."""
 
-    _source: Source | None = None
+    _origin: Source | None = None
 
     def sourced(self, source: Source) -> Self:
         """Note where a new result came from, and return it."""
-        vars(self)["_source"] = source
+        vars(self)["_origin"] = source
         return self
 
     def _source_for(self, outputs: int) -> Source:
-        return self._source or Source.without_readings(outputs)
+        return self._origin or Source.without_readings(outputs)
 
 
 def name_states(given: StateNames, count: int) -> dict[int, str]:

@@ -114,7 +114,7 @@ class Filtered(Sourced):
         """
         source = self._source_for(len(self.predictions))
         names = source.y_names
-        observed = self.predictions + self.innovations if self._source is None else source.y
+        observed = self.predictions + self.innovations if self._origin is None else source.y
         columns = [
             *columns_of(tracks_of(names, self.predictions, self.innovation_cov)),
             *suffixed(names, "observed", observed),

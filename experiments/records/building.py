@@ -15,7 +15,7 @@ FITTED_HOURS = 624
 
 # At the optima nearest to the declared starts: ln L, the heat loss coefficient, the time constants
 # in hours, each with its standard error, and the kept week's RMSE in a free run and 24 steps ahead.
-EXPECTED = {
+EXPECTED: dict[str, tuple] = {
     "Ti": (564.24, (1.67, 0.08), [(143, 9)], (0.70, 0.46)),
     "TiTe": (605.524, (1.56, 0.09), [(22, 3), (390, 66)], (0.74, 0.44)),
     "TiTeTh": (752.034, (1.63, 0.09), [(1.6, 0.4), (6.1, 1.5), (289, 32)], (0.35, 0.35)),
