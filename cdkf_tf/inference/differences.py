@@ -102,7 +102,7 @@ class Differences:
         first, second = first * chosen, second * chosen
         columns = self._extrapolated(first, second) if both else self._quotients(first)
         for near, far in _RETREATS:
-            failed = np.isnan(columns).any(axis=0)
+            failed = np.isnan(columns.sum(axis=0))
             if not failed.any():
                 return columns
             offsets = first * failed[self._pattern.column]

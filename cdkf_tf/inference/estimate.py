@@ -53,7 +53,7 @@ class Estimate:
     @property
     def undetermined(self) -> np.ndarray:
         """Which parameters the data do not determine on their own."""
-        return self.directions.any(0)
+        return np.count_nonzero(self.directions, axis=0) > 0
 
     @property
     def at_edge(self) -> bool:

@@ -45,7 +45,7 @@ class Analysis:
 
 def describe(directions: Array, names: Sequence[str], values: Array, rank: int, count: int) -> str:
     """Name the parameters that have a part in `directions`, and put each direction into words."""
-    lost = [names[i] for i in np.flatnonzero(directions.any(axis=0))]
+    lost = [names[i] for i in np.flatnonzero(directions.any(axis=0)).tolist()]
     lines = []
     for direction in directions:
         moved = np.flatnonzero(direction)
@@ -57,7 +57,7 @@ def describe(directions: Array, names: Sequence[str], values: Array, rank: int, 
         change /= change[np.argmax(np.abs(change).round(9))]
         terms = [
             f"{names[i]} {amount:+.3g}{' %' if relative else ''}"
-            for i, amount in zip(moved, change, strict=True)
+            for i, amount in zip(moved.tolist(), change, strict=True)
         ]
         lines.append(f"The data cannot see this joint change: {listed(terms)}.")
     heading = f"Not determined: {listed(lost)} (rank {rank} of {count})."
