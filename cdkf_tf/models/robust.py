@@ -102,13 +102,15 @@ def _settle(
     problem: Problem, plain: _Round, refit: Callable[[np.ndarray, Array], _Round]
 ) -> tuple[_Round, list[str]]:
     """The fit whose outliers are those that it was made without, and what to warn of."""
-    current = plain
+    current, seen = plain, set()
     for _ in range(_MOST_ROUNDS):
         if current.best.fault == OUT_OF_TIME:
             break
         mask = Screen(problem, current.best.x, _STRICT).outliers(current.mask).mask
-        if np.sum(mask != current.mask) <= _STEADY * mask.sum() or not _leaves_any(problem, mask):
+        steady = np.sum(mask != current.mask) <= _STEADY * mask.sum()
+        if steady or mask.tobytes() in seen or not _leaves_any(problem, mask):
             break
+        seen.add(mask.tobytes())
         current = refit(mask, current.best.x)
 
     threshold, seen = _threshold(problem), set()

@@ -14,9 +14,12 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _MOST_PASSES = 20
 _MOST_REPAIRS = 3
-# Which readings before a rejected run may be the real outliers, counted backward from it.
-_CULPRITS = ((1,), (2,), (3,), (1, 2), (1, 2, 3))
-_FURTHEST = max(map(max, _CULPRITS))
+# Which readings around the start of a rejected run may be the real outliers. -1 is the last that
+# was kept, and 1 the first that was rejected.
+_CULPRITS = ((-1,), (-2,), (-3,), (-2, -1), (-1, 1), (-3, -2, -1), (-2, -1, 1), (-1, 1, 2))
+_EARLIEST, _LATEST = min(map(min, _CULPRITS)), max(map(max, _CULPRITS))
+# A wrong pardon spoils the costs long after it, so neighbours are tried in separate passes.
+_TURNS = 3
 # A repair must lower the cost by more than rounding, and than what reaches it from another.
 _WORTHWHILE = 1.0
 # Keeps outputs that are exact copies of each other from making a singular matrix.
@@ -48,15 +51,16 @@ class Screen:
         forced = np.zeros(suspects.shape, bool)
         verdict = self._gate(suspects, forced)
         usual = verdict.sd
-        for _ in range(_MOST_REPAIRS):
-            more = self._culprits(verdict, forced, usual)
-            if not more.any():
-                break
-            repaired = self._attempt(verdict, forced | more)
-            gain = self._cost(verdict, usual) - self._cost(repaired, usual)
-            if gain.sum() < _WORTHWHILE:
-                break
-            verdict, forced = repaired, forced | more
+        for move in (self._culprits, self._pardons):
+            for _ in range(_MOST_REPAIRS):
+                changes = move(verdict, forced, usual)
+                if not changes.any():
+                    break
+                repaired = self._attempt(verdict, forced ^ changes)
+                gain = self._cost(verdict, usual) - self._cost(repaired, usual)
+                if gain.sum() < _WORTHWHILE:
+                    break
+                verdict, forced = repaired, forced ^ changes
         return verdict
 
     def _gate(self, mask: np.ndarray, forced: np.ndarray) -> Verdict:
@@ -101,32 +105,55 @@ class Screen:
         Where the state is little known, as at the start or after a gap, the gate lets an outlier
         in, and then turns the good readings away. All such places are tried in the same passes.
         """
-        lags, cuts = self._before_runs(verdict.mask)
+        places, cuts = self._around_runs(verdict.mask)
+        choices = [np.isin(places, pattern) & ~forced for pattern in _CULPRITS]
+        return self._best_of(choices, cuts, verdict, forced, usual)
+
+    def _pardons(self, verdict: Verdict, forced: np.ndarray, usual: Array) -> np.ndarray:
+        """Forced outliers that fit after all, now that those after them are out."""
+        firsts = forced & ~np.pad(forced, ((0, 0), (1, 0)))[:, :-1]
+        turns = np.cumsum(firsts.any(0)) % _TURNS
+        choices = [firsts & (turns == turn) for turn in range(_TURNS)]
+        return self._best_of(choices, np.flatnonzero(firsts.any(0)), verdict, forced, usual)
+
+    def _best_of(
+        self,
+        choices: list[np.ndarray],
+        cuts: np.ndarray,
+        verdict: Verdict,
+        forced: np.ndarray,
+        usual: Array,
+    ) -> np.ndarray:
+        """From each cut to the next, the change of `forced` that lowers the cost most, if any."""
         found = np.zeros(forced.shape, bool)
         if not cuts.size:
             return found
         lengths = np.diff(cuts, append=forced.shape[1])
         lowest = np.add.reduceat(self._cost(verdict, usual), cuts) - _WORTHWHILE
-        for pattern in _CULPRITS:
-            tried = np.isin(lags, pattern)
-            costs = np.add.reduceat(self._cost(self._attempt(verdict, forced | tried), usual), cuts)
+        for tried in filter(np.any, choices):
+            costs = np.add.reduceat(self._cost(self._attempt(verdict, forced ^ tried), usual), cuts)
             better = np.pad(np.repeat(costs < lowest, lengths), (cuts[0], 0))
             found, lowest = np.where(better, tried, found), np.minimum(costs, lowest)
         return found
 
-    def _before_runs(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How far each kept reading stands before a rejected one, and where such places begin."""
-        lags = np.zeros(mask.shape, int)
+    def _around_runs(self, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Number the readings around each run's start, and say where each such stretch begins."""
+        places = np.zeros(mask.shape, int)
         within = np.zeros(mask.shape[1], bool)
-        for y, rejected, lag in zip(self._y, mask, lags, strict=True):
+        for y, rejected, place in zip(self._y, mask, places, strict=True):
             seen = np.flatnonzero(~np.isnan(y))
-            for run in np.flatnonzero(rejected[seen]).tolist():
-                for back in range(1, min(_FURTHEST, run) + 1):
-                    sample = seen[run - back]
-                    if rejected[sample] or self._record[sample] != self._record[seen[run]]:
-                        break
-                    lag[sample], within[sample + 1 : seen[run] + 1] = back, True
-        return lags, np.flatnonzero(lags.any(0) & ~within)
+            out, record = rejected[seen], self._record[seen]
+            for first in np.flatnonzero(out[1:] & ~out[:-1] & (record[1:] == record[:-1])) + 1:
+                begin, end = first - 1, first + 1
+                while begin > max(first + _EARLIEST, 0) and not out[begin - 1]:
+                    begin -= 1
+                while end < min(first + _LATEST, seen.size) and out[end]:
+                    end += 1
+                near = np.arange(begin, end)
+                near = near[record[near] == record[first]]
+                place[seen[near]] = near - first + (near >= first)
+                within[seen[near[0]] + 1 : seen[near[-1]] + 1] = True
+        return places, np.flatnonzero(places.any(0) & ~within)
 
 
 def _within_samples(

@@ -12,8 +12,6 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 # A difference's step, as a share of the distance over which the density changes.
 _STEP = 1e-5
-# A curvature this many times a smooth density's is a corner's.
-_CORNER = 100.0
 _NORMAL_IQR = 1.349
 # A share of the mass below this is lost in the rounding of the whole.
 _LEAST_SHARE = 1e-15
@@ -122,11 +120,6 @@ class Prior:
         reach = np.maximum(self._spread, np.abs(x - self._median))
         return np.maximum(self.curvature(x), np.minimum(np.abs(slopes), 1 / reach) ** 2)
 
-    def corners(self, x: Array) -> Array:
-        """Which values lie where the density's slope jumps, as at the peak of Laplace's."""
-        reach = np.minimum(self._steps(x) / _STEP, self._spread)
-        return self.curvature(x) * reach**2 > _CORNER
-
     def require_start(self, value: float, subject: str) -> None:
         """Refuse a start where the density is 0 or infinite."""
         if not np.isfinite(self.terms([value])[0]).all():
@@ -175,10 +168,6 @@ class Priors:
     def information(self, x: Array) -> Array:
         """The same, kept above zero for every prior that is not flat."""
         return self._each(Prior.information, x)
-
-    def corners(self, x: Array) -> np.ndarray:
-        """Which entries lie on a corner of their prior."""
-        return self._each(Prior.corners, x) > 0
 
     def _each(self, method: Callable[[Prior, Array], Array], x: Array) -> Array:
         result = np.zeros(x.size)

@@ -19,15 +19,7 @@ _MOST_DRAWS = 1000
 
 def note_at_mode(problem: Problem, estimate: Estimate) -> str:
     """A sentence that names the estimates that come mostly from the priors, or nothing."""
-    if not problem.has_priors:
-        return ""
-    cornered = np.array(problem.layout.names, object)[problem.priors.corners(estimate.x)]
-    if cornered.size:
-        return (
-            f"Held by a corner of its prior: {', '.join(cornered[:_MOST_NAMED])}. A mode there "
-            "cannot be checked, and has no standard errors: use posterior, or a smooth prior."
-        )
-    if estimate.fault:
+    if not problem.has_priors or estimate.fault:
         return ""
     precision = np.maximum(problem.priors.curvature(estimate.x), 0)
     shares = _shares(estimate.factor, precision, problem.layout.groups)
