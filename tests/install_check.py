@@ -16,11 +16,20 @@ import importlib.resources, importlib.util, cdkf_tf
 assert importlib.util.find_spec("pandas") is None
 assert importlib.resources.files(cdkf_tf).joinpath("py.typed").is_file()
 from cdkf_tf.applications import advection, extremum, rbf
+assert importlib.util.find_spec("nutpie") is None
+level = cdkf_tf.Model(-1, None, 1, 1, lambda p: p.a, 1, 1, 1, {"a": 0})
+try:
+    level.posterior(cdkf_tf.Record([0, 1], None, [0, 1]))
+except ImportError as error:
+    assert "cdkf_tf[bayes]" in str(error)
+else:
+    raise AssertionError("posterior ran without its extra")
 """
 
 
-def example(page):
-    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)[1]
+def example(page, blocks=1):
+    found = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    return "\n".join(found[:blocks])
 
 
 def check(route, python, folder):
@@ -40,6 +49,7 @@ def check(route, python, folder):
     for extras, code in (
         ("", WITHOUT_EXTRAS + example("docs/guides/original.md")),
         ("[examples]", example("README.md")),
+        ("[bayes]", example("docs/guides/bayes.md", blocks=None)),
     ):
         run(inside, "-m", "pip", "install", f"cdkf_tf{extras} @ {source}")
         run(inside, "-c", "import cdkf_tf, matplotlib.pyplot")  # Builds the font cache, noisily.
