@@ -167,7 +167,7 @@ def run_chain(
     found = found.assign(
         lp=found["logp"] - kept["log_jacobian"], reached_max_treedepth=found["maxdepth_reached"]
     )
-    statistics = {name: np.array(found[name], kind) for name, kind in STATISTICS.items()}
+    statistics = {name: found[name].to_numpy().astype(kind) for name, kind in STATISTICS.items()}
     return Chain(np.array(kept["x"]), statistics, target.undefined)
 
 

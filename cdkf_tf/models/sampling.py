@@ -55,9 +55,9 @@ def posterior(
     tasks.require_executor(executor)
     numbers = chains * (settings.draws + settings.warmup) * problem.layout.start.size
     require_memory(_BYTES_PER_NUMBER * numbers, f"{chains} chains of {settings.draws} draws")
+    sampler.libraries()
     objective = problem.objective()
     objective.require_start()
-    sampler.libraries()
     with tasks.progress_bar(progress, "mode", None, " evaluations") as bar:
         ticking = replace(objective, tick=bar.update)
         terrain = survey(ticking, estimate_from, problem.priors.given)
@@ -82,7 +82,7 @@ def posterior(
     )
     for fault in faults:
         warn(fault, FitWarning)
-    remark = prior_weight.note_on_draws(problem, np.vstack(x))
+    remark = prior_weight.note_on_draws(problem, x.reshape(-1, x.shape[-1]))
     return Posterior(Sample.of(model, problem, x, statistics, mixing, faults, remark))
 
 

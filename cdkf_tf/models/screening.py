@@ -143,7 +143,8 @@ class Screen:
         for y, rejected, place in zip(self._y, mask, places, strict=True):
             seen = np.flatnonzero(~np.isnan(y))
             out, record = rejected[seen], self._record[seen]
-            for first in np.flatnonzero(out[1:] & ~out[:-1] & (record[1:] == record[:-1])) + 1:
+            firsts = np.flatnonzero(out[1:] & ~out[:-1] & (record[1:] == record[:-1])) + 1
+            for first in firsts.tolist():
                 begin, end = first - 1, first + 1
                 while begin > max(first + _EARLIEST, 0) and not out[begin - 1]:
                     begin -= 1

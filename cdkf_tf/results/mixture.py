@@ -47,7 +47,7 @@ def mixed(results: Iterable[Result]) -> Result:
                 # After a diffuse start, infinite covariances of either sign may meet.
                 with np.errstate(invalid="ignore"):
                     moments[mean, cov].add(getattr(result, mean), getattr(result, cov))
-    fields = {}
+    fields: dict[str, Array] = {}
     for pair, sums in moments.items():
         fields.update(zip(pair, sums.result(), strict=True))
     mixture = copy.copy(result)

@@ -1,7 +1,7 @@
 """The result of sampling a posterior."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import FrozenInstanceError, dataclass, fields
+from dataclasses import FrozenInstanceError, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -178,7 +178,7 @@ class Posterior(Reported):
             raise ValueError(f"the function is not finite at {lost.sum()} of {lost.size} draws")
         plain = Derived.of(values.mean(0), values.std(0, ddof=1), _ends(values, level), level)
         draws = values.reshape(drawn.x.shape[:-1] + values.shape[1:])
-        return DerivedDraws(*(getattr(plain, field.name) for field in fields(plain)), draws)
+        return DerivedDraws(**vars(plain), draws=draws)
 
     def predict(
         self,

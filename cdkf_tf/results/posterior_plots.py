@@ -35,13 +35,21 @@ def plot(axes: Any, sample: Sample, names: str | Sequence[str] | None) -> "Figur
         _trace(right, draws, sample.statistics["diverging"])
     panels[-1].set_xlabel("draw")
     for top, column in ((panels[0], panels[::2]), (panels[1], panels[1::2])):
-        entries = {}
+        entries: dict[str, Any] = {}
         for ax in column:
             handles, labels = ax.get_legend_handles_labels()
             entries.update(zip(labels, handles, strict=True))
         if entries:
-            options = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "frameon": False}
-            top.legend(entries.values(), entries, fontsize="small", borderaxespad=0, **options)
+            top.legend(
+                list(entries.values()),
+                list(entries),
+                loc="lower right",
+                bbox_to_anchor=(1, 1),
+                ncols=2,
+                fontsize="small",
+                frameon=False,
+                borderaxespad=0,
+            )
     return figure
 
 

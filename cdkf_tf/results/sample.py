@@ -13,11 +13,11 @@ from cdkf_tf.inference.sampler import STATISTICS
 from cdkf_tf.results import saved_fit, storage
 from cdkf_tf.results.named_values import Naming
 from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.saved_fit import NOT_THE_MODEL
 from cdkf_tf.results.storage import array, entry, texts
 from cdkf_tf.support.arrays import Array
 
 _KIND = "posterior"
-_NOT_THE_MODEL = "this is not the model that was saved"
 # A model is known again by its log posterior at a few draws, to within these.
 _CHECKED_DRAWS = 3
 _ABSOLUTE, _RELATIVE = 1e-5, 1e-7
@@ -131,12 +131,7 @@ def load(path: Any, model: Any) -> Sample:
     if model is not None and not hasattr(model, "engine"):
         raise TypeError(f"model must be a Model or a NonlinearModel, not {type(model).__name__}")
     sample = storage.read(path, _KIND, _sample_from)
-    if model is None:
-        return sample
-    try:
-        return replace(sample, source=(model, _problem_of(sample, model)))
-    except ValueError as error:
-        raise ValueError(f"{_NOT_THE_MODEL}: {error}") from error
+    return sample if model is None else replace(sample, source=(model, _problem_of(sample, model)))
 
 
 def _sample_from(content: dict[str, Any]) -> Sample:
@@ -165,25 +160,18 @@ def _sample_from(content: dict[str, Any]) -> Sample:
 
 def _problem_of(sample: Sample, model: Any) -> Problem:
     """The model on the saved records. It must give the saved posterior."""
-    naming, identity, parameters = sample.naming, _identity(sample), model.engine.parameters
-    if parameters.names != naming.declared:
-        raise ValueError(
-            f"it has the parameters {list(parameters.names)}, but the saved one had "
-            f"{list(naming.declared)}"
-        )
-    declared = zip(naming.declared, parameters.values, identity["declared_values"], strict=True)
-    for name, now, then in declared:
-        used = naming.params.get(name, now)
-        if name not in parameters.free_names and now not in (then, used):
-            raise ValueError(f"it fixes {name} at {now:g}, not at {used:g}")
-    problem = Problem(model.engine, sample.records, dict(naming.params))
-    if problem.layout.names != naming.free:
-        raise ValueError("other parameters are fixed, or per record")
-    agree = np.isclose(_heights(sample, problem), identity["heights"], _RELATIVE, _ABSOLUTE)
-    same_likelihood, same_priors = agree.all(0)
+    identity = _identity(sample)
+    declared = identity["declared_values"]
+    problem = saved_fit.problem_with(model, sample.naming, declared, sample.records)
+    try:
+        heights = _heights(sample, problem)
+    except ValueError as error:
+        raise ValueError(f"{NOT_THE_MODEL}: {error}") from error
+    agree = np.isclose(heights, identity["heights"], _RELATIVE, _ABSOLUTE)
+    same_likelihood, same_priors = map(np.all, agree.T)
     if not same_likelihood:
-        raise ValueError("at the saved draws it gives another ln L")
+        raise ValueError(f"{NOT_THE_MODEL}: at the saved draws it gives another ln L")
     bounds = [problem.layout.lower, problem.layout.upper]
     if not (same_priors and np.array_equal(bounds, identity["bounds"])):
-        raise ValueError("its priors or bounds differ")
+        raise ValueError(f"{NOT_THE_MODEL}: its priors or bounds differ")
     return problem
