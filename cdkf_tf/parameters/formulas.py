@@ -46,11 +46,6 @@ class Formula:
         """A `tf.TensorSpec` for each output, nested as `function` returns them."""
         self._nodes, self._results = _read(traced.graph, len(specs))
 
-    @property
-    def kinds(self) -> set[str]:
-        """The types of its ops, by TensorFlow's names."""
-        return {node.kind for node in self._nodes} - {_ARGUMENT, _CONSTANT}
-
     def first(self, *tensors: Any) -> tf.Tensor:
         """The first output alone. The nodes that were traced after it are spared."""
         result = self._results[0]

@@ -13,6 +13,11 @@ from cdkf_tf import Fit, NonlinearModel, Param, Record
 from experiments.common import read_data, report
 
 BRIM = 10.0
+SLOWEST = 0.02
+"""The least a1 and k4. With that a1, the full upper tank drains in about five minutes.
+
+Without this bound ln L has a higher optimum, at which the upper tank hardly fills or drains.
+"""
 ROUGH_START = {
     "a1": 0.05,
     "c": 1.0,
@@ -65,6 +70,7 @@ def model() -> NonlinearModel:
     """The model at the rough start, with its process noise fixed at zero."""
     th = {name: Param(value, lower=0) for name, value in ROUGH_START.items() if name != "off"}
     th |= {"off": Param(ROUGH_START["off"]), "g1": Param(0, fixed=True), "g2": Param(0, fixed=True)}
+    th |= {name: Param(ROUGH_START[name], lower=SLOWEST) for name in ("a1", "k4")}
     return NonlinearModel(
         drift,
         lambda t, x, u, th: [x[1] + th.off],

@@ -49,10 +49,7 @@ def first_tolerance(course: Course) -> float:
     On a short one, steps cost less than a second round would.
     """
     method = course.method
-    hundreds = course.batch.count / 100
-    # The error of "rk4" is a root sum of squares, so it grows with the number of states.
-    by_size = min(max(hundreds, hundreds**2), _MOST_SHARE) * max(course.structure.n / 2, 1)
-    share = _ADAPTIVE_SHARE.get(method.solver, by_size)
+    share = _ADAPTIVE_SHARE.get(method.solver, min(course.batch.count / 100, _MOST_SHARE))
     return min(max(method.rtol * share, FINEST), _COARSEST)
 
 

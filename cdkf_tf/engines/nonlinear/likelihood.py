@@ -33,9 +33,7 @@ _FREE_CHANGES = 3
 _ALWAYS, _NEVER = (-math.inf, math.inf), (math.inf, -math.inf)
 # Up to this many times the allowance, the split steps of the survey are well within it.
 _JUST_FAILING = 12
-# With fewer states times steps than this, the gradient by finer steps is worth its little time.
-_LARGE = 6000
-_OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 2.0, 1e-4, 3.0
+_OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 1.5, 1e-4, 2.0
 _SAME = 1e-10
 
 
@@ -55,21 +53,16 @@ class Chosen(NamedTuple):
 
 def evaluate(course: Course, values: Array, *, gradient: bool) -> Evaluation:
     """chi once, with steps that are chosen and checked for these values."""
-    chosen = choose(course, values, gradient=gradient, once=True)
+    chosen = choose(course, values, gradient=gradient)
     warn_of_doubt(course, chosen.doubt(course))
     return _sound(course, values, chosen.plan, 0.0, chosen.evaluation, gradient=gradient)
 
 
-def choose(
-    course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False, once: bool = False
-) -> Chosen:
-    """Tighten the tolerance until chi is within `rtol`, or until that stops helping.
-
-    If the plan is needed only `once`, the chi that is returned may be finer than the plan's own.
-    """
+def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False) -> Chosen:
+    """Tighten the tolerance until chi is within `rtol`, or until that stops helping."""
     course.structure.require_correlations(values)
     if course.method.solver == "rk4":
-        return _choose_steps(course, values, blur, gradient=gradient, once=once)
+        return _choose_steps(course, values, blur, gradient=gradient)
     chosen = _choose_tolerance(course, values, blur)
     if not gradient:
         return chosen
@@ -77,17 +70,12 @@ def choose(
     return chosen._replace(evaluation=Evaluation(chosen.evaluation.chi, slope))
 
 
-def _choose_steps(
-    course: Course, values: Array, blur: float, *, gradient: bool, once: bool
-) -> Chosen:
+def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool) -> Chosen:
     """Each round surveys the intervals' errors, and tries the steps that keep a tolerance.
 
-    If those only just fail, the survey's own chi is exact enough to judge some more steps by. On a
-    smooth model it is 15 times more exact than theirs, and so is a good answer itself.
+    If those only just fail, the survey's own chi is exact enough to judge some more steps by.
     """
-    structure = course.structure
-    hurried = once and structure.is_smooth and structure.n * course.batch.count >= _LARGE
-    slack = _JUST_FAILING if hurried else 1
+    full = _ALWAYS if gradient else _NEVER
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):
         swept = _survey(course, values, wish, blur)
@@ -97,31 +85,24 @@ def _choose_steps(
         counts, errors = (part.numpy() for part in swept.emitted)
         reference = _total(swept)
         allowed = allowance(course, reference)
-        window = _NEVER
-        if gradient:
-            single = len(course.batch.records) == 1
-            window = (
-                (reference - slack * allowed, reference + slack * allowed) if single else _ALWAYS
-            )
+        # The gradient by steps that fail would be wasted.
+        alone = gradient and len(course.batch.records) == 1
+        window = (reference - allowed, reference + allowed) if alone else full
         plan = Plan.of(wish.tolerance, counts)
         chosen = Chosen(plan, _by_steps(course, values, plan, blur, window), reference)
         excess = chosen.doubt(course) / allowed
         if not excess:
             return chosen
-        if excess <= slack:
-            return chosen._replace(evaluation=chosen.evaluation._replace(chi=reference))
         wish = _tightened(plan, errors, excess, course.method.max_steps)
         if excess <= _JUST_FAILING:
             limit = reference + (reference - chosen.evaluation.chi) / (2**rk4.ORDER - 1)
-            window = _ALWAYS if gradient else _NEVER
-            second = Chosen(wish, _by_steps(course, values, wish, blur, window), limit)
+            second = Chosen(wish, _by_steps(course, values, wish, blur, full), limit)
             if not second.doubt(course):
                 return second
         if plan.tolerance <= FINEST:
             break
     assert chosen is not None
-    window = _ALWAYS if gradient else _NEVER
-    return chosen._replace(evaluation=_by_steps(course, values, chosen.plan, blur, window))
+    return chosen._replace(evaluation=_by_steps(course, values, chosen.plan, blur, full))
 
 
 def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:

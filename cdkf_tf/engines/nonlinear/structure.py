@@ -22,12 +22,6 @@ _COVARIANCES = ("x0_cov", "w_cov", "v_cov")
 _ARGUMENTS = "t, x, u and th"
 # If u is used as a whole, the model is traced for each of these lengths that it can take.
 _INPUTS_TRIED = 8
-_SMOOTH = {
-    *("Add", "AddV2", "AddN", "Sub", "Neg", "Mul", "RealDiv", "Square", "Sin", "Cos", "Exp"),
-    *("MatMul", "Sum", "Pack", "Unpack", "Reshape", "Squeeze", "ExpandDims", "Transpose"),
-    *("ConcatV2", "Slice", "StridedSlice", "StridedSliceGrad", "Fill", "Tile", "BroadcastTo"),
-    *("Cast", "ZerosLike", "Roll", "Pow"),
-}
 _SCALAR = tf.TensorSpec((), tf.float64)
 
 
@@ -60,11 +54,6 @@ class Structure:
         declared = self.evaluate(parameters.values)
         self.may_start_exactly = callable(given.x0_cov) or not declared.x0_cov.diagonal().all()
         """Whether a state can begin with no variance."""
-        laws = self._laws[self.r]
-        self.is_smooth = all(
-            law.kinds <= _SMOOTH for law in (laws.drift, laws.G) if isinstance(law, Formula)
-        )
-        """Whether the drift and G are free of kinks, and of ops such as tanh that imitate one."""
         self._has_correlations = any(
             self._is_correlated(name) for name in _COVARIANCES if callable(getattr(given, name))
         )

@@ -116,19 +116,19 @@ def test_an_input_function():
     assert scalar().loglik(record) == pytest.approx(Model(**SCALAR).loglik(record), rel=1e-6)
 
 
-def test_a_long_smooth_record_is_within_rtol_whichever_way_it_is_reached():
+def test_a_long_record_is_within_rtol_whichever_way_it_is_reached():
     """The rates span those that one step an interval serves, just fails, and fails by far."""
     model = NonlinearModel(
         lambda t, x, u, th: -th[0] * x, lambda t, x, u, th: x, 1, [0], 1, 1, 0.1, [1], rtol=1e-7
     )
-    t = 0.1 * np.arange(6000)
+    t = 0.1 * np.arange(700)
     y = np.random.default_rng(0).normal(size=t.size)
     for a in np.geomspace(0.05, 5, 8):
         value, gradient = model.loglik_and_grad(Record(t, None, y), [a])
         near = by_hand(t, y, a * np.array([1, 1 + 1e-4, 1 - 1e-4]))
         assert value == pytest.approx(near[0], rel=1e-7)
-        # The bound that the explanation gives for a long record.
-        assert abs(a * gradient[0] - (near[1] - near[2]) / 2e-4) < 30 * 1e-7 * abs(value)
+        # RK4's error goes as the fifth power of the rate.
+        assert abs(a * gradient[0] - (near[1] - near[2]) / 2e-4) < 5 * 1e-7 * abs(value)
 
 
 def test_a_plan_is_kept_until_it_is_refined():
