@@ -30,7 +30,7 @@ def main() -> None:
         use(shape)
         print(f"shape {count}: {peak_bytes() / 1e6:.0f} MB", flush=True)
         if count in SHOWN:
-            rows.append([f"{count} shapes", round(peak_bytes() / 1e6)])
+            rows.append([f"shape {count}", round(peak_bytes() / 1e6)])
     for seed in range(FURTHER_MODELS):
         use(SHAPES[0], seed)
     rows.append([f"{FURTHER_MODELS} more models of a known shape", round(peak_bytes() / 1e6)])
