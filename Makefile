@@ -24,17 +24,8 @@ planning: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 	$(BIN)/python -m experiments.benchmark
 
-# A process keeps all the code that it has compiled, so the tests run in parts to bound the memory.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
-FIRST := tests/engines
-SECOND := tests/models tests/results tests/planning
-THIRD := tests/applications tests/kernels tests/test_docs.py tests/test_published.py
-
 test: $(VENV)/.installed-dev
-	$(PYTEST) $(FIRST)
-	$(PYTEST) $(SECOND)
-	$(PYTEST) $(THIRD)
-	$(PYTEST) $(addprefix --ignore=,$(FIRST) $(SECOND) $(THIRD))
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
