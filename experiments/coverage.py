@@ -18,7 +18,7 @@ from cdkf_tf.results.fit import findings_of
 from experiments.common import report
 from experiments.search import lag_model, motion_model, positive
 
-RUNS = 110
+RUNS = 150
 LEVEL = 0.95
 
 
