@@ -62,14 +62,16 @@ def scan(
             after = Step(
                 new.state,
                 _each(tf.add, so_far.total, new.total),
-                _write(so_far.emit, k, new.emit),
+                write(so_far.emit, k, new.emit),
                 _each(tf.maximum, so_far.peak, new.peak),
             )
-            return turn + 1, after, _write(history, k, so_far.state)
+            return turn + 1, after, write(history, k, so_far.state)
 
-        start = Step(state, _zeros(shapes.total), _empty(shapes.emit, length), _zeros(shapes.peak))
+        start = Step(
+            state, _zeros(shapes.total), stack_of(shapes.emit, length), _zeros(shapes.peak)
+        )
         _, result, history = tf.while_loop(
-            lambda turn, *_: turn < count, forward, (0, start, _empty(state, length))
+            lambda turn, *_: turn < count, forward, (0, start, stack_of(state, length))
         )
 
         def gradient(cotangent: Step) -> Any:
@@ -80,7 +82,7 @@ def scan(
                     (read(history, k), shared, read(rows, row)),
                     (by_state, cotangent.total, read(cotangent.emit, k)),
                 )
-                by_rows = _write(by_rows, row, _each(tf.add, read(by_rows, row), row_part))
+                by_rows = write(by_rows, row, _each(tf.add, read(by_rows, row), row_part))
                 return turn - 1, by_state, _each(tf.add, by_shared, shared_part), by_rows
 
             turns = count
@@ -101,7 +103,8 @@ def _zeros(like: Any) -> Any:
     return _each(tf.zeros_like, like)
 
 
-def _empty(like: Any, length: int) -> Any:
+def stack_of(like: Any, length: int) -> Any:
+    """Zeros for `length` entries of each tensor."""
     return _each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)
 
 
@@ -110,9 +113,11 @@ def read(arrays: Any, k: tf.Tensor | int) -> Any:
     return _each(lambda array: tf.gather(array, k), arrays)
 
 
-def _write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
-    def write(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+def write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
+    """Each array with its entry k replaced."""
+
+    def replace(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
         empty = 0 in array.shape  # As for a model without an input. TensorFlow refuses those.
         return array if empty else tf.tensor_scatter_nd_update(array, [[k]], [value])
 
-    return _each(write, arrays, values)
+    return _each(replace, arrays, values)

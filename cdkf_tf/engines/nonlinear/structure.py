@@ -91,7 +91,8 @@ class Structure:
         """Raise UndefinedLikelihoodError unless it is finite, and a covariance if it should be."""
         if not np.isfinite(matrix).all():
             raise self.undefined(f"{name} holds NaN or infinity{where}", values)
-        if name in _COVARIANCES and (fault := covariance_fault(matrix)):
+        fault = covariance_fault(matrix) if name in _COVARIANCES else None
+        if fault:
             raise self.undefined(f"{name} {fault}{where}", values)
 
     def require_correlations(self, values: Array) -> None:

@@ -61,17 +61,3 @@ def all_finite(nested: Any) -> tf.Tensor:
     """Whether no entry is NaN or infinite."""
     sums = [tf.reduce_sum(part) for part in tf.nest.flatten(nested) if part.dtype.is_floating]
     return tf.math.is_finite(tf.add_n(sums))
-
-
-def write(arrays: Any, k: tf.Tensor, values: Any) -> Any:
-    """Each array with its entry k replaced."""
-
-    def replace(array: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
-        return array if 0 in array.shape else tf.tensor_scatter_nd_update(array, [[k]], [value])
-
-    return each(replace, arrays, values)
-
-
-def stack_of(like: Any, length: int) -> Any:
-    """Zeros for `length` entries of each tensor."""
-    return each(lambda item: tf.zeros([length, *item.shape], item.dtype), like)

@@ -7,13 +7,13 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import moments
-from cdkf_tf.kernels.nonlinear.calculus import each, stack_of, traced_once, write
+from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps, event_of
-from cdkf_tf.kernels.scan import read
+from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.support.compilation import pullback
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear.calculus import each, traced_once, write
+from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control
-from cdkf_tf.kernels.scan import read
+from cdkf_tf.kernels.scan import read, write
 from cdkf_tf.support.compilation import pullback
 
 ORDER = STAGES = 4

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import adaptive
-from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose, stack_of, traced_once, write
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose, traced_once
 from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations, Solver
 from cdkf_tf.kernels.nonlinear.system import Laws, Records
-from cdkf_tf.kernels.scan import read
+from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.support.compilation import Graph
 
 SOLVERS = ("rk4", "dopri5", "bdf")
