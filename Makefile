@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce records planning papers calibration bench test lint install-check
+.PHONY: reproduce records planning papers calibration bench test test-all lint install-check
 
 reproduce: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.thesis $(EXAMPLES)
@@ -24,8 +24,13 @@ planning: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 	$(BIN)/python -m experiments.benchmark
 
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
 test: $(VENV)/.installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.installed-dev
+	$(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
