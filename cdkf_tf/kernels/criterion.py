@@ -99,10 +99,11 @@ def from_matrices(
 
     def run(vector: tf.Tensor) -> tf.Tensor:
         parts = iter(unpack(vector, shapes))
-        dynamics, sensor, tolerances, settling = (
-            kind(*(next(parts) for _ in kind._fields))
-            for kind in (Dynamics, Sensor, Tolerances, Settling)
-        )
+
+        def take(kind: Any) -> Any:
+            return kind(*(next(parts) for _ in kind._fields))
+
+        dynamics, sensor, tolerances, settling = map(take, (Dynamics, Sensor, Tolerances, Settling))
         tolerances = tolerances._replace(max_steps=tf.cast(tolerances.max_steps, tf.int32))
         with tf.GradientTape() as tape:
             tape.watch(dynamics)

@@ -133,7 +133,8 @@ def views(anchors: Anchors, batch: Batch, *, with_tail: bool) -> Views:
     chosen = batch.step_of[anchors.chosen]
     needed = int(chosen.max(initial=0)) + 1
     split = 2 * needed + _MARGIN
-    head, tail = data, ()
+    head = data
+    tail: Data | tuple[()] = ()
     long = len(batch.records) == 1 and batch.count > split + _WORTH_A_TAIL
     if with_tail and anchors.complete and long:
         later = np.arange(batch.length) >= split
@@ -144,8 +145,8 @@ def views(anchors: Anchors, batch: Batch, *, with_tail: bool) -> Views:
             tf.maximum(data.regular_from, split),
         )
         size = padded_length(split)
-        first = tf.nest.map_structure(lambda part: part[:size], (data.samples, data.index))
-        head = Data(*first, tf.constant(split), tf.constant(split))
+        first = tf.nest.map_structure(lambda part: part[:size], data.samples)
+        head = Data(first, data.index[:size], tf.constant(split), tf.constant(split))
 
     observed = np.zeros(head.samples.observed.shape)
     observed[chosen] = samples.observed[chosen]

@@ -57,7 +57,7 @@ def gradient(course: Course, values: Array, plan: Plan, blur: float) -> Array:
     """The gradient of chi, with NaN where it fails. One pass serves a parameter of all records."""
     free, count = course.structure.parameters.free, len(course.batch.records)
     slopes = np.full((count, free.size), np.nan)
-    for column, position in enumerate(free):
+    for column, position in enumerate(free.tolist()):
         swept, size = _along(course, values, plan, position, blur, gains=False)
         if int(swept.progress.failed) < 0:
             slopes[:, column] = swept.totals.numpy()[:count] / size
@@ -71,7 +71,7 @@ def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) ->
     parameters.require_free()
     course.admit(4 * (parameters.free.size + 1) * width * (width + 3))
     found = []
-    for name, position in zip(parameters.free_names, parameters.free, strict=True):
+    for name, position in zip(parameters.free_names, parameters.free.tolist(), strict=True):
         swept, size = _along(course, values, plan, position, 0.0, gains=gains)
         if int(swept.progress.failed) >= 0:
             where = course.batch.describe_step(int(swept.progress.failed))

@@ -81,7 +81,7 @@ def _is_linear(course: Course, values: Array, random: np.random.Generator) -> bo
             size = np.abs(value) + np.abs(slope) @ (np.abs(first) + np.abs(second))
             if not (np.abs(other - value - slope @ (second - first)) <= _ROUNDING * size).all():
                 return False
-        for law in filter(None, (laws.G, laws.v_cov)):
-            if not np.array_equal(compute(law, *here), compute(law, *there)):
+        for noise in filter(None, (laws.G, laws.v_cov)):
+            if not np.array_equal(compute(noise, *here), compute(noise, *there)):
                 return False
     return True

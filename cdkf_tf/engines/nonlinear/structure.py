@@ -264,7 +264,7 @@ class _Tracer:
         return as_square(matrix, "v_cov", self.m, f"output returns {self.m} values")
 
     def _shaped(self, given: dict[str, tf.Tensor], noises: int | None) -> Declared:
-        G = self._as_G(given["G"]) if "G" in given else ()
+        G: Any = self._as_G(given["G"]) if "G" in given else ()
         noises = noises or G.shape[1]
         return Declared(
             tf.reshape(given["x0_mean"], (self.n, 1)),
@@ -297,7 +297,7 @@ def _scalars(value: Any, name: str) -> list[tf.Tensor]:
     """The entries of a returned vector, each as its own tensor."""
     if isinstance(value, dict):
         raise TypeError(f"{name} returns a dict, but must return a list or a tensor")
-    entries = []
+    entries: list[tf.Tensor] = []
     for part in tf.nest.flatten(value):
         tensor = callables.to_tensor(part, name, strict=True)
         size = tensor.shape.num_elements()
