@@ -72,7 +72,7 @@ def test_a_fit_gives_each_record_its_own_estimate(model, named):
     with pytest.raises(ValueError, match="none for the record" if named else "without a name"):
         model.smooth(new, fit.params)
     assert np.isfinite(fit.model.loglik(new, {"T0": 4})) and fit.model.fit(new).success
-    assert fit.model.check().ok
+    assert fit.model.check({"dose": 1}).ok
 
 
 def test_a_fitted_model_has_no_one_system_where_its_records_differ(model):
