@@ -103,7 +103,7 @@ for i in range(50):
     if i == 19:
         memory = peak()
 assert compiled() == first
-assert peak() < 1.05 * memory
+growth = peak() / memory
 model.loglik(record(200))
 assert compiled() == first + 1
 for N in (600, 610):
@@ -111,6 +111,7 @@ for N in (600, 610):
     model.loglik(data), model.smooth(data), model.filter(data)
     model.sim(data.u, data.t), model.fisher(data.t, data.u)
 assert compiled() == first
+assert growth < 1.05, growth
 """,
         XLA_FLAGS=f"--xla_dump_to={tmp_path}",
     )
