@@ -74,6 +74,11 @@ def pack(parts: Any) -> tf.Tensor:
     return tf.concat([tf.reshape(tf.cast(part, tf.float64), [-1]) for part in flat], 0)
 
 
+def shapes_of(parts: Any) -> tuple[tuple[int, ...], ...]:
+    """What `unpack` needs to know of nested tensors."""
+    return tuple(tuple(part.shape) for part in tf.nest.flatten(parts))
+
+
 def unpack(vector: tf.Tensor, shapes: tuple[tuple[int, ...], ...]) -> list[tf.Tensor]:
     """The tensors that `pack` joined, in a flat list."""
     parts = tf.split(vector, [int(np.prod(shape)) for shape in shapes])

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose
 
 from cdkf_tf import Model, Param, Record
-from cdkf_tf.engines.separately import Separately
+from cdkf_tf.engines.linear.engine import LinearCriterion
 from tests import reference
-from tests.fixtures import SCALAR, TH, awkward_data, awkward_spec
+from tests.fixtures import AWKWARD, SCALAR, TH, awkward_data, awkward_spec
 
 SPEC = SCALAR | {"F": lambda th: -th[0], "y_offset": lambda th: th[1], "C": lambda th: th[2]}
 DECLARED = {
@@ -98,9 +99,14 @@ def test_bad_input(model, keywords, th, message):
         model.loglik([Record(T, U, T, **keywords)] * 2, th)
 
 
+SHARED_DYNAMICS = {"G": [[1], [0.8], [-0.5]], "w_cov": lambda th: th[1]}
+OWN_DYNAMICS = {"F": lambda th: AWKWARD["F"]([th[0] * th[2], th[1] * th[3]])}
+
+
 @pytest.mark.parametrize("start", [None, "stationary"])
-def test_many_records_that_share_their_dynamics_go_in_one_pass(start, monkeypatch):
-    spec = awkward_spec(start) | {"G": [[1], [0.8], [-0.5]], "w_cov": lambda th: th[1]}
+@pytest.mark.parametrize("changes", [SHARED_DYNAMICS, OWN_DYNAMICS], ids=["shared", "own"])
+def test_many_records_with_their_own_values_go_in_one_call(changes, start, monkeypatch):
+    spec = awkward_spec(start) | changes
     declared = [Param(value, per_record=i >= 2) for i, value in enumerate(TH)]
     model, random = Model(**spec, th=declared, solver="exact"), np.random.default_rng(0)
     t, u, y = awkward_data()
@@ -111,7 +117,7 @@ def test_many_records_that_share_their_dynamics_go_in_one_pass(start, monkeypatc
     ]
     data = [Record(t, u, y, hold, y_sd=sd) for t, u, y, hold, sd in parts]
     own = TH[2:, None] * random.uniform(0.8, 1.2, (3, 9))
-    monkeypatch.setattr(Separately, "evaluate", pytest.fail)
+    monkeypatch.setattr(LinearCriterion, "__init__", lambda *_: pytest.fail("a call for a record"))
     value, gradient = model.loglik_and_grad(data, [*TH[:2], *own.ravel()])
 
     def of(k):
@@ -125,3 +131,17 @@ def test_many_records_that_share_their_dynamics_go_in_one_pass(start, monkeypatc
     monkeypatch.undo()
     with pytest.raises(ValueError, match=r"v_cov is not positive semidefinite.*th2 = 30"):
         model.loglik(data, {"th2": 1, "th2[4]": 30})
+
+
+@pytest.mark.parametrize("name", ["v_cov", "w_cov"])
+def test_one_records_own_variance_of_zero_keeps_its_gradient(name):
+    """TensorFlow gives sqrt(q)² no slope at q = 0."""
+    spec = SCALAR | {name: lambda th: 0.1 + tf.sqrt(th[0]) ** 2}
+    model = Model(**spec, th=[Param(1, lower=0, per_record=True)], solver="exact")
+    data = [Record(T, U, np.cos(k * T)) for k in range(8)]
+    _, gradient = model.loglik_and_grad(data, np.arange(8))
+    smooth = SCALAR | {name: lambda th: 0.1 + th[0]}
+    expected = reference.derivative(
+        lambda th: reference.loglik(reference.matrices(smooth, th), T, U, data[0].y), [0.0]
+    )
+    assert gradient[0] == pytest.approx(expected[0], rel=1e-6)

@@ -54,9 +54,9 @@ class LinearEngine:
 
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
         if values.ndim == 2:
-            if not panel.suits(self.discretisation, values):
+            together = self._together(batch, values)
+            if together is None:
                 return evaluate_separately(self, batch, values, gradient=gradient)
-            together = self.prepare(batch, values)
             together.verify(values)
             return together.evaluate(values, gradient=gradient)
         criterion = LinearCriterion(self.discretisation, batch)
@@ -67,10 +67,14 @@ class LinearEngine:
     def prepare(self, batch: Batch, values: Array) -> Criterion:
         if values.ndim == 1:
             return self.prepare_one(batch, values)
-        separately = functools.partial(Separately.prepare, self, batch, values)
-        if panel.suits(self.discretisation, values):
-            return panel.Panel(self.discretisation, batch, separately)
-        return separately()
+        return self._together(batch, values) or Separately.prepare(self, batch, values)
+
+    def _together(self, batch: Batch, table: Array) -> panel.Panel | None:
+        plan = panel.plan(self.discretisation, batch, table)
+        if plan is None:
+            return None
+        separately = functools.partial(Separately.prepare, self, batch, table)
+        return panel.Panel(self.discretisation, batch, plan, separately)
 
     def prepare_one(self, batch: Batch, values: Array) -> "LinearCriterion":
         """`prepare` for one row of values."""

@@ -163,6 +163,11 @@ def of_system(
     return result, gradient
 
 
+def fuses(n: int, length: int) -> bool:
+    """Whether a record of this padded length runs as one kernel, from its matrices."""
+    return length <= kernels.SHORT and n <= _MOST_FUSED_STATES
+
+
 def _graph(
     discretisation: Discretisation,
     form: Form,
@@ -175,10 +180,7 @@ def _graph(
     structure = discretisation.structure
     values, wanted = vector[:-1], vector[-1]
     fused = (
-        isinstance(data, Data)
-        and path != "square root"
-        and data.index.shape[0] <= kernels.SHORT
-        and structure.n <= _MOST_FUSED_STATES
+        isinstance(data, Data) and path != "square root" and fuses(structure.n, data.index.shape[0])
     )
     with tf.GradientTape() as tape:
         tape.watch(values)
@@ -191,12 +193,11 @@ def _graph(
             inputs = (table, sensor)
     if fused:
         settings = (discretisation.tolerances, discretisation.settling(dynamics.F), wanted)
-        parts = tf.nest.flatten((dynamics, sensor, settings))
         outputs = kernels.from_matrices(
             kernels.pack((inputs, settings)),
             grid,
             data,
-            shapes=tuple(tuple(part.shape) for part in parts),
+            shapes=kernels.shapes_of((dynamics, sensor, settings)),
             form=form,
             path=path,
         )
