@@ -126,6 +126,8 @@ class Signals:
                 "for times within the record, use smooth"
             )
         future = Signals.planned(t, u, len(self.y), "zoh")
+        if u is None and len(self.u):
+            raise ValueError("the record has an input, so a forecast needs u: its values at t")
         if len(future.u) != len(self.u):
             raise ValueError(f"u has {len(future.u)} rows but the record has {len(self.u)} inputs")
         if future.function is not None and "impulse" in self.hold:

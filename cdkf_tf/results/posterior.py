@@ -133,8 +133,8 @@ class Posterior(Reported):
         """The distributions and the verdict, as text that a notebook shows as tables."""
         naming, first = self._sample.naming, self.records[0]
         chains, draws, _ = self._sample.x.shape
-        heading = f"Posterior of {', '.join(first.y_names)}"
-        heading += f" to {', '.join(first.u_names)}" if first.u_names else ""
+        heading = f"Posterior given {', '.join(first.y_names)}"
+        heading += f" and {', '.join(first.u_names)}" if first.u_names else ""
         heading += f" in {len(self.records)} records" if len(self.records) > 1 else ""
         heading += f": {chains} chain{'s' * (chains > 1)} of {draws} draws"
         ends = interval_header(SUMMARY_LEVEL)

@@ -9,6 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from cdkf_tf.support import executables, fingerprints, loading, programs, store, waiting
+from cdkf_tf.support.leftovers import LEFTOVERS
 
 # Tracing is mostly Python, so threads lose nothing by taking turns, and none traces twice.
 TRACING = threading.RLock()
@@ -161,13 +162,15 @@ class _Trace(abc.ABC):
     def run(self, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
         """Run it now. The first run is when XLA compiles."""
         if self._run is not None:
-            return self._run(inputs)
+            with LEFTOVERS:
+                return self._run(inputs)
+        LEFTOVERS.admit(self)
         jit = isinstance(self, _Compiled)
         run = programs.runner(self.callee(), inputs, self.flat_outputs, jit=jit)
         device = programs.current_device()
 
         def first_run() -> list[tf.Tensor]:
-            with tf.device(device):
+            with tf.device(device), LEFTOVERS:
                 results = run(inputs)
             executables.collect()
             self._run = run

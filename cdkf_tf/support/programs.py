@@ -279,6 +279,17 @@ def runner(
     return run
 
 
+def forget_calls() -> None:
+    """Drop what TensorFlow has set up for every `runner`, which outlives the function called.
+
+    It runs an op through a function that wraps it, and keeps the setups with that function.
+    Clearing its whole cache instead would restart the user's seeded random ops.
+    """
+    for name in context.context().list_function_names():
+        if name.startswith("__wrapped__StatefulPartitionedCall_"):
+            context.context().remove_function(name)
+
+
 def _caller(name: str, inputs: list[int], outputs: list[int]) -> str:
     """Register a function that calls `name` as a graph does, so that XLA compiles once for both."""
     function = _one_op("PartitionedCall", inputs, outputs)

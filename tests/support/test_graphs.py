@@ -1,7 +1,9 @@
 """Traced functions: their gradients across compiled code, and their copies."""
 
 import copy
+import gc
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -110,3 +112,22 @@ def test_a_function_is_named_by_what_it_computes():
 def test_what_xla_treats_specially_still_runs(function, expected):
     results = compiled(function)(X, 3)
     assert_allclose(np.concatenate([np.ravel(result) for result in results]), expected)
+
+
+def test_clearing_up_after_dead_graphs_disturbs_no_thread_and_no_random_stream(monkeypatch):
+    cleared, forget = [], programs.forget_calls
+    monkeypatch.setattr(programs, "forget_calls", lambda: cleared.append(forget()))
+    living = Graph(tf.sin, (X,), jit=False)
+    draws = [float(tf.random.uniform((), seed=1))]
+
+    def work(k):
+        for _ in range(20):
+            assert_allclose(Graph(lambda x: k * x, (X,), jit=False)(X), k * X)
+            assert_allclose(living(X), np.sin(X))
+
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(work, [1.0, 2.0, 3.0]))
+    gc.collect()
+    work(4.0)
+    draws.append(float(tf.random.uniform((), seed=1)))
+    assert cleared and draws[0] != draws[1]
