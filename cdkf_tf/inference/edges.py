@@ -20,6 +20,8 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 _WALKS = 8
 _WALK_TOLERANCE = 1e-5
 _LEAST_RISE = 1e-4
+# A rise or a fall counts if it is this many times its rounding.
+_CLEAR_OF_ROUNDING = 10
 _SHORT_STEP = 0.3
 _LARGEST_ANALYSIS = 200
 _LEAST_CURVATURE = 1e-12
@@ -94,7 +96,7 @@ class Survey:
         held = self._flat & (point.pattern.rows != i)
         valley = Valley(point, i, _WALK_TOLERANCE, held)
         anchor = point.coordinates.anchor[i]
-        # The way back to the start comes first. Far out, rounding may feign a rise.
+        # The way back to the start comes first, since far out the digits may run short.
         first = 1 if abs(objective.start[i] - anchor) >= abs(point.x[i] - anchor) else -1
         if objective.start[i] == point.x[i]:
             first = 1 if point.slopes[i] * (point.x[i] - anchor) >= 0 else -1
@@ -127,7 +129,12 @@ class Survey:
     def _rises(self, valley: Valley, outward: int, decades: int) -> bool:
         """Whether the function rises within some decades, away from the anchor or toward it."""
         for decade in range(1, decades + 1):
-            height = valley.height(self._value_at(valley.i, outward * decade), patient=False)
+            value = self._value_at(valley.i, outward * decade)
+            height = valley.height(value, patient=False)
+            is_uneven = decade > 1 and _LEAST_RISE < abs(height) < np.inf
+            if is_uneven and abs(height) < _CLEAR_OF_ROUNDING * valley.rounding_at(value):
+                valley.forget(value)  # It was level for as far as the digits reach.
+                return False
             if abs(height) > NOTICEABLE:
                 break
         if np.isinf(height):

@@ -18,6 +18,8 @@ _GOOD_GUESS = 0.5
 _LARGEST_FACTOR = 1e4
 _ITERATIONS = 12
 _APPROACHES = 24
+# Changes of the parameters by these shares renew the rounding errors, and do next to nothing else.
+_NUDGES = (-3.1e-13, -1.3e-13, 1.7e-13, 2.9e-13)
 
 
 class _Station(NamedTuple):
@@ -63,6 +65,20 @@ class Valley:
         if value not in self._stations:
             return np.inf
         return self._stations[value].sample.chi - self.centre.chi
+
+    def rounding_at(self, value: float) -> float:
+        """About how much rounding there is in the height that was found at `value`."""
+        x, chi, gradient = self._stations[value].sample
+        errors = [0.0]
+        for nudge in _NUDGES:
+            near = self._objective.sample(self._objective.clip(x * (1 + nudge)))
+            if near is not None:
+                errors.append(abs(near.chi - chi - gradient @ (near.x - x)))
+        return max(errors)
+
+    def forget(self, value: float) -> None:
+        """Drop the optimum at `value`."""
+        del self._stations[value]
 
     def guide_at(self, value: float) -> Point:
         """The latest Hessian that was measured on the way to the optimum at `value`."""

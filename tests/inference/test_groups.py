@@ -96,10 +96,14 @@ def test_many_groups_on_their_bounds():
     assert ((ends[:, 0] == 0) == (centre < Z)).all() and objective.tick.count < 400
 
 
-def test_a_common_offset_beside_every_groups_own_is_not_determined():
+@pytest.mark.parametrize("weight", np.geomspace(1, 1e4, 13))
+def test_a_common_offset_beside_every_groups_own_is_not_determined(weight):
+    """Far along this ridge, rounding feigns rises and falls. Each weight rounds differently."""
     design = np.column_stack([np.eye(50), np.ones(50)])
-    objective = quadratic(100 * design.T @ design, np.linspace(2, 3, 51), np.append(range(50), -1))
+    objective = quadratic(
+        weight * design.T @ design, np.linspace(2, 3, 51), np.append(range(50), -1)
+    )
     estimate = estimate_from(objective, objective.start)
     assert np.isinf(estimate.stderr).all() and "(rank 50 of 51)" in said(estimate)
-    assert np.linalg.norm(design[7] @ estimate.factor) == pytest.approx(0.1, rel=1e-4)
+    assert np.linalg.norm(design[7] @ estimate.factor) == pytest.approx(weight**-0.5, rel=1e-4)
     assert len(said(estimate)) < 600
