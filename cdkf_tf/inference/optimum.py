@@ -1,6 +1,5 @@
 """The function's shape around a point, and whether that makes the point an optimum."""
 
-import functools
 
 import numpy as np
 
@@ -63,7 +62,6 @@ class Point:
         """Replace the Hessian by one from central differences."""
         self._measured = self._differences.careful(self._measured)
         self.careful = True
-        vars(self).pop("errors", None)
         self._digest()
 
     def shift_to(self, sample: Sample) -> None:
@@ -74,6 +72,7 @@ class Point:
         self.gain = float(np.sum((self.slopes @ self.root.matrix) ** 2) / 2)
 
     def _digest(self) -> None:
+        self._errors: Array | None = None
         self.hessian = Hessian(
             self.pattern, (self._measured.columns + self._measured.mirrored()) / 2
         )
@@ -108,10 +107,12 @@ class Point:
         root = self.shape.root(free, least).matrix
         return (steps - root @ (root.T @ (self.shape.matrix() @ steps))).T
 
-    @functools.cached_property
+    @property
     def errors(self) -> Array:
         """Standard errors in the search's coordinates: relative ones, as a rule."""
-        return self.errors_among(self.free)
+        if self._errors is None:
+            self._errors = self.errors_among(self.free)
+        return self._errors
 
     def errors_among(self, free: np.ndarray) -> Array:
         """The same with only these parameters free. The others get 0."""

@@ -182,7 +182,7 @@ def split_name(name: str) -> tuple[str, str | None]:
 def as_flat(th: Any) -> Array:
     """A `th` that is no dict, as a flat array."""
     if type(th) is np.ndarray and th.dtype == float and th.ndim == 1 and np.isfinite(th).all():
-        return th.copy()  # An optimiser's own, for which the checks would cost a tenth of a call.
+        return th.copy()  # As an optimiser passes it, on every call: spare it the checks.
     if hasattr(th, "params"):
         raise TypeError(f"th is a {type(th).__name__}: pass its .params")
     values = as_real(th, "th")

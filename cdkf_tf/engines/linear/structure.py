@@ -158,7 +158,8 @@ class Structure:
 
     def require_covariance(self, name: str, matrix: Array, values: Array) -> None:
         """Raise UndefinedLikelihoodError unless `matrix` is a covariance."""
-        if fault := covariance_fault(matrix):
+        fault = covariance_fault(matrix)
+        if fault:
             raise self.undefined(f"{name} {fault}", values)
 
     def undefined(self, cause: str, values: Array) -> UndefinedLikelihoodError:

@@ -62,7 +62,8 @@ class _Inquiry:
         x = tf.nest.flatten(self._progress.state)[0].numpy()[:, 0]
         if interval.length > 0:
             x = self._after_impulse(x)
-            if fault := self._fault_at(0.0, x):
+            fault = self._fault_at(0.0, x)
+            if fault:
                 return fault
             path = self._follow(interval, x)
             if np.abs(path.x).max() > (_EXPLODED if path.finished else _GROWN) * (1 + abs(x).max()):
