@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear import moments
+from cdkf_tf.kernels.nonlinear import moments, rk4
 from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
@@ -35,24 +35,24 @@ def survey(
     equations = Filter(setup.laws, setup.filter)
     solve = solver_for(setup, Equations(equations.rates, moments.scales))
 
-    def step(constants: Constants, belief: Belief, item: Any, shared: Any) -> Turn:
-        (data, guess), (control, _) = item, shared
+    def begin(values: tf.Tensor, shared: Any) -> Any:
+        _, blur = shared
+        constants, prior = equations.begin(values, blur)
+        return constants, (prior, tf.zeros((), tf.float64))
+
+    def step(constants: Constants, state: Any, item: Any, shared: Any) -> Turn:
+        (belief, pace), (data, least), (control, _) = state, item, shared
         event = event_of(data, setup.laws.r, setup.order)
         belief = equations.kick(constants, event, belief)
         if watch_slope:
             belief = moments.following(belief, noise=False)
+        guess = tf.maximum(least, rk4.steps_at(pace, event.interval))
         solved = solve((constants, event.interval), belief, guess, control)
+        pace = rk4.pace_of(solved, event.interval, control)
         belief, chi = _update(equations, constants, event, solved.state)
-        return Turn(belief, chi, solved.steps, (solved.steps, solved.error))
+        return Turn((belief, pace), chi, solved.steps, (solved.steps, solved.error))
 
-    return sweep(
-        lambda values, shared: equations.begin(values, shared[1]),
-        step,
-        records,
-        (steps, guesses),
-        (control, blur),
-        control.budget,
-    )
+    return sweep(begin, step, records, (steps, guesses), (control, blur), control.budget)
 
 
 def _update(

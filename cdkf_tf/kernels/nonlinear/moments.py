@@ -14,6 +14,7 @@ from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpo
 from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
 from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
+from cdkf_tf.support.compilation import with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
 # A state that is this small beside the largest may be nothing but rounding.
@@ -21,6 +22,8 @@ _NEGLIGIBLE = 1e-6
 _TINY = 1e-140
 # Φ enters the gradient and the smoother, but not ln L, so it may be less accurate.
 _LAXITY = 10.0
+# From this many states, a row of P fills a processor's vector register.
+_VECTORISED_FROM = 4
 
 
 class Constants(NamedTuple):
@@ -90,16 +93,11 @@ class Filter:
             Function.of(self.laws.drift, t, u, constants.values), belief.x, belief.P
         )
         W = self.intensity(constants, t, belief.x, u)
-
-        def spreading(P: tf.Tensor) -> tf.Tensor:
-            FP = product(F, P)
-            return FP + transpose(FP) + W
-
         return Belief(
             f,
-            spreading(belief.P),
+            _spreading(F, belief.P) + W,
             product(F, belief.Phi) if tf.is_tensor(belief.Phi) else (),
-            spreading(belief.Q) if tf.is_tensor(belief.Q) else (),
+            _spreading(F, belief.Q) + W if tf.is_tensor(belief.Q) else (),
         )
 
     def kick(self, constants: Constants, event: Event, belief: Belief) -> Belief:
@@ -146,6 +144,34 @@ class Filter:
         """
         constants, belief = felt_only_if(tf.reduce_any(reading.observed > 0), (constants, belief))
         return masked(self.predict(constants, reading, belief), reading)
+
+
+def _spreading(F: tf.Tensor, P: tf.Tensor) -> tf.Tensor:
+    """F P + P Fᵀ, for a symmetric P. A solver spends most of its time here."""
+    if F.shape[0] < _VECTORISED_FROM:
+        FP = product(F, P)
+        return FP + transpose(FP)
+
+    def with_pullback(inputs: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, Any]:
+        F, P = inputs
+
+        def backward(by_rate: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            by_FP = _stored_sum(by_rate, transpose(by_rate))
+            return product(by_FP, P), product(transpose(F), by_FP)
+
+        FP = product(F, P)
+        return _stored_sum(FP, transpose(FP)), backward
+
+    return with_gradient(with_pullback, (F, P))
+
+
+def _stored_sum(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+    """A + B, as a reduction, whose result XLA stores.
+
+    It would repeat a plain sum within each op that uses it, and with a transpose among the terms
+    that op could no longer use vector instructions.
+    """
+    return tf.reduce_sum(tf.where([[[True]], [[False]]], A, B), 0)
 
 
 def masked(expected: Prediction, reading: Reading) -> Prediction:

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
-from cdkf_tf.kernels.nonlinear.system import Control
+from cdkf_tf.kernels.nonlinear.system import Control, Interval
 from cdkf_tf.kernels.scan import read, write
 from cdkf_tf.support.compilation import pullback
 
@@ -25,6 +25,8 @@ _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.25, 2.0, 8.0
 # Where the drift has a kink the error falls only slowly. At the limit of steps this much will do,
 # as ln L is checked as a whole too.
 _TOLERABLE = 1e-4
+# An interval takes over no more steps than this from the one before, which may have had a kink.
+_MOST_INHERITED = 8
 
 
 class _Stage(NamedTuple):
@@ -40,6 +42,26 @@ class _Stage(NamedTuple):
 
 def _stage(i: tf.Tensor | int) -> _Stage:
     return _Stage(*(row[i] if isinstance(i, int) else tf.gather(row, i) for row in _TABLEAU))
+
+
+def pace_of(solved: Solved, interval: Interval, control: Control) -> tf.Tensor:
+    """The steps in a unit of time that would just have kept the tolerance."""
+    needed = tf.cast(solved.steps, tf.float64) * tf.sqrt(tf.sqrt(solved.error / control.tolerance))
+    return tf.math.divide_no_nan(needed, interval.length)
+
+
+def steps_at(pace: tf.Tensor, interval: Interval) -> tf.Tensor:
+    """A first guess for the next interval, which mostly spares it an attempt that fails."""
+    return tf.cast(tf.math.ceil(tf.minimum(pace * interval.length, _MOST_INHERITED)), tf.int32)
+
+
+def _flattened(state: Any) -> Any:
+    """XLA adds flat arrays by vector instructions, but matrices with short rows entry by entry."""
+    return each(lambda part: tf.reshape(part, [-1]), state)
+
+
+def _shaped(flat: Any, like: Any) -> Any:
+    return each(lambda part, model: tf.reshape(part, model.shape), flat, like)
 
 
 class RungeKutta:
@@ -78,18 +100,19 @@ class RungeKutta:
 
         Unless `trail` is (), the stages' points go into it from the position `first`.
         """
-        h = share * context[1].length
+        h, flat = share * context[1].length, _flattened(state)
 
         def evaluate(i: tf.Tensor, point: Any, result: Any, trail: Any) -> Any:
-            stage = _stage(i)
-            rates = self._rates(context, s + stage.time * share, point)
+            stage, point = _stage(i), _shaped(point, state)
+            rates = _flattened(self._rates(context, s + stage.time * share, point))
             return (
-                each(lambda z, rate: z + (h * stage.lead) * rate, state, rates),
+                each(lambda z, rate: z + (h * stage.lead) * rate, flat, rates),
                 each(lambda z, rate: z + (h * stage.weight) * rate, result, rates),
                 write(trail, first + i, point) if trail else (),
             )
 
-        return self._over_stages(evaluate, (state, state, trail))[1:]
+        _, result, trail = self._over_stages(evaluate, (flat, flat, trail))
+        return _shaped(result, state), trail
 
     def _march(self, context: Context, state: Any, count: tf.Tensor, trail: Any) -> tuple[Any, Any]:
         share = 1 / tf.cast(count, tf.float64)
