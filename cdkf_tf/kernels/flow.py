@@ -18,6 +18,7 @@ from cdkf_tf.support.compilation import with_gradient
 from cdkf_tf.support.waiting import interruptibly
 
 SOLVERS = ("dopri5", "bdf", "exact")
+_ODE_MODULE = "tensorflow_probability.python.math.ode"
 
 REACH = 1 / 8
 """The largest norm of A. The terms past `DEGREE` are then below rounding."""
@@ -41,11 +42,11 @@ class Tolerances(NamedTuple):
 
 @functools.cache
 def ode_solvers() -> Any:
-    """`tfp.math.ode`. It is slow to import, and a kernel from the cache does not need it."""
+    """`tfp.math.ode`, without the rest of the library. A kernel from the cache does not need it."""
     with warnings.catch_warnings():
         # It uses distutils and other deprecated things, about which a user can do nothing.
         warnings.simplefilter("ignore")
-        return interruptibly(lambda: importlib.import_module("tensorflow_probability").math.ode)
+        return interruptibly(lambda: importlib.import_module(_ODE_MODULE))
 
 
 def solve(A: tf.Tensor, tolerances: Tolerances, *, solver: str) -> tuple[tf.Tensor, tf.Tensor]:

@@ -44,6 +44,8 @@ def import_tensorflow() -> None:
     """
     if "tensorflow" in sys.modules:
         return
+    # Before TensorFlow this loads no part of the library. After it, it loads all, and two Kerases.
+    importlib.import_module("tensorflow_probability")
     finder = _NoKeras()
     if "TF_USE_LEGACY_KERAS" not in os.environ:
         sys.meta_path.insert(0, finder)

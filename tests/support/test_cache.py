@@ -20,7 +20,8 @@ import json, sys
 from cdkf_tf import Model, Record
 from tests.fixtures import LAG
 states = Model(**LAG, th=[1, 1], solver=sys.argv[1]).filter(Record({T}, {U}, {Y}))
-print(json.dumps([states.loglik, "tensorflow_probability" in sys.modules]))
+assert not {{"keras", "tf_keras", "tensorflow_probability.python.distributions"}} & set(sys.modules)
+print(json.dumps([states.loglik, "tensorflow_probability.python.math" in sys.modules]))
 """
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
 

@@ -63,7 +63,7 @@ def test_a_fit_imports_only_what_it_needs_and_keras_still_comes_when_asked_for()
 import gc, os, sys
 def imported():
     heavy = "cloudpickle control distributed keras matplotlib pandas scipy.integrate scipy.optimize"
-    heavy += " scipy.signal scipy.stats tensorflow_probability tf_keras tqdm"
+    heavy += " scipy.signal scipy.stats tensorflow_probability.python.math tf_keras tqdm"
     return [name for name in heavy.split() if name in sys.modules]
 import cdkf_tf, numpy as np
 print(*imported())
@@ -76,6 +76,8 @@ print(*imported())
 from tensorflow.keras.layers import Dense
 import tensorflow as tf
 assert tf.keras.layers.Dense is Dense
+import tensorflow_probability as tfp
+assert float(tfp.distributions.Normal(1.0, 2.0).variance()) == 4
 """,
         start="",
     )
