@@ -234,7 +234,8 @@ def is_plain_call() -> bool:
 
 def as_tensors(values: Sequence[Any], types: Sequence[tf.DType]) -> list[tf.Tensor]:
     """`tf.convert_to_tensor` for a plain call, at a fraction of its cost."""
-    device = context.context().device_name
+    # For any name, even an empty one, TensorFlow runs an op to place the tensor.
+    device = context.context().device_name or None
     return [
         value if type(value) is EagerTensor else EagerTensor(value, device, dtype.as_datatype_enum)
         for value, dtype in zip(values, types, strict=True)
