@@ -1,6 +1,5 @@
 """The function's shape around a point, and whether that makes the point an optimum."""
 
-
 import numpy as np
 
 from cdkf_tf.inference.coordinates import Coordinates

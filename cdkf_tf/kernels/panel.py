@@ -28,7 +28,8 @@ def criterion(
 ) -> tuple[Criterion, tuple[Transition, Own]]:
     """Return the criterion, and `wanted` times its gradient by `table` and `own`.
 
-    The records share F and W. `table` is for C = I and a prior of zero. `owner` holds each step's record.
+    The records share F and W. `table` is for C = I and a prior of zero. `owner` holds each
+    step's record.
     """
     length, (_, n, r) = owner.shape[0], own.C.shape
     with tf.GradientTape() as tape:

@@ -44,6 +44,11 @@ class Graph:
         """A `tf.TensorSpec` for each output, nested as `function` returns them."""
         return self._trace.outputs
 
+    @property
+    def has_run(self) -> bool:
+        """Whether it has been called outside any graph, and so has nothing left to compile."""
+        return self._trace.has_run
+
     def __call__(self, *tensors: Any) -> Any:
         trace = self._trace
         if programs.is_plain_call():
@@ -153,6 +158,11 @@ class _Trace(abc.ABC):
     @abc.abstractmethod
     def program(self) -> programs.Program:
         """It as plain data."""
+
+    @property
+    def has_run(self) -> bool:
+        """Whether `run` has returned."""
+        return self._run is not None
 
     def identity(self) -> str:
         """The same, in any process, for traces that compute the same."""

@@ -51,6 +51,23 @@ def interruptibly(work: Callable[[], Result]) -> Result:
 
     Python cannot act on a signal while XLA compiles, and an import that is cut short stays broken.
     """
+    return _awaited(_started(work))
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` in another thread during the block, and then wait for it."""
+
+    def quietly() -> None:
+        with announcing(False):
+            work()
+
+    outcome = _started(quietly)
+    yield
+    _awaited(outcome)
+
+
+def _started(work: Callable[[], Result]) -> Future[Result]:
     outcome: Future[Result] = Future()
 
     def attempt() -> None:
@@ -60,6 +77,10 @@ def interruptibly(work: Callable[[], Result]) -> Result:
             outcome.set_exception(error)
 
     threading.Thread(target=attempt, name="cdkf_tf compiler").start()
+    return outcome
+
+
+def _awaited(outcome: Future[Result]) -> Result:
     if not wait([outcome], _PATIENCE).done:
         with compiling():
             while not wait([outcome], _PATIENCE).done:  # On Windows an endless wait is deaf.

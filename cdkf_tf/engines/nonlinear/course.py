@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
 from cdkf_tf.kernels.nonlinear.system import Control, Records, Steps
+from cdkf_tf.support import programs, waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 from cdkf_tf.support.compilation import Cache, Graph
 
@@ -113,6 +115,25 @@ class Course:
 
         A kernel that is to run `often` is worth a longer compilation.
         """
+        return self._graph(kernel, arguments, often, static)(*_leaves(arguments))
+
+    def compiling(
+        self, kernel: Callable[..., Any], *arguments: Any, often: bool = False, **static: Hashable
+    ) -> AbstractContextManager[None]:
+        """During the block, another core compiles what `run` needs, by running it."""
+        graph, device = self._graph(kernel, arguments, often, static), programs.current_device()
+        if graph.has_run:
+            return nullcontext()
+
+        def run() -> None:
+            with tf.device(device):
+                graph(*_leaves(arguments))
+
+        return waiting.meanwhile(run)
+
+    def _graph(
+        self, kernel: Callable[..., Any], arguments: Any, often: bool, static: dict[str, Hashable]
+    ) -> Graph:
         method = self.method
         small = self.structure.n <= _UNROLL_STATES and method.filter == "ekf"
         unrolled = often and small and self.batch.length >= _UNROLL_LENGTH
@@ -122,7 +143,7 @@ class Course:
             return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
 
         key = (kernel, self._shapes, self._options, unrolled, *static.items())
-        return self.method.kernels.get(key, trace)(*_leaves(arguments))
+        return self.method.kernels.get(key, trace)
 
     def values_at(self, values: Array, step: int) -> Array:
         """The values of the record that a step belongs to."""

@@ -3,7 +3,8 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,7 +79,8 @@ def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool)
     full = _ALWAYS if gradient else _NEVER
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):
-        swept = _survey(course, values, wish, blur)
+        with _compiling_steps(course, values):
+            swept = _survey(course, values, wish, blur)
         if chosen is not None and int(swept.progress.failed) >= 0:
             break
         failures.require_finished(course, values, swept.progress)
@@ -179,20 +181,27 @@ def _by_steps(
 ) -> Evaluation:
     """chi, with its gradient for each record whose chi lies within the window."""
     capacity = next((size for size in _CAPACITIES if size >= plan.most), course.method.max_steps)
-    rows = course.run(
-        likelihood.criterion,
-        course.records(values),
-        course.steps,
-        plan.counts,
-        tuple(map(np.array, window)),
-        np.array(blur),
-        often=True,
-        capacity=capacity,
-    ).numpy()[: len(course.batch.records)]
+    arguments = _arguments(course, values, plan.counts, blur, window)
+    rows = course.run(likelihood.criterion, *arguments, often=True, capacity=capacity)
+    rows = rows.numpy()[: len(course.batch.records)]
     chis, slopes = rows[:, 0], rows[:, 1 + course.structure.parameters.free]
     if window == _NEVER:
         slopes[:] = 0
     return Evaluation(float(chis.sum()), slopes.sum(0) if values.ndim == 1 else slopes)
+
+
+def _compiling_steps(course: Course, values: Array) -> AbstractContextManager[None]:
+    """Prepare `_by_steps` during the block. Most plans fit the smallest capacity."""
+    arguments = _arguments(course, values, course.ones, 0.0, _NEVER)
+    return course.compiling(likelihood.criterion, *arguments, often=True, capacity=_CAPACITIES[0])
+
+
+def _arguments(
+    course: Course, values: Array, counts: np.ndarray, blur: float, window: tuple[float, float]
+) -> tuple[Any, ...]:
+    """What the kernel of `_by_steps` takes."""
+    bounds = tuple(map(np.array, window))
+    return course.records(values), course.steps, counts, bounds, np.array(blur)
 
 
 def _by_plan(course: Course, values: Array, plan: Plan, blur: float, gradient: bool) -> Evaluation:

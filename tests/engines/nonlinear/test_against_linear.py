@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from cdkf_tf import NonlinearModel, Record
+from cdkf_tf import Model, NonlinearModel, Record
 from tests.fixtures import AWKWARD, TH, T, awkward, awkward_data
 
 HOLD = ["foh", "impulse", "zoh", "foh"]
@@ -53,6 +53,28 @@ def test_likelihood_of_several_records():
     records = [record(), Record(t[:1], u[:, :1], y[:, :1]), Record(t[2:], -u[:, 2:], y[:, 2:])]
     value, gradient = twin().loglik_and_grad(records)
     expected, expected_gradient = awkward().loglik_and_grad(records)
+    assert value == pytest.approx(expected, rel=1e-6)
+    assert_allclose(gradient, expected_gradient, rtol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["rk4", "dopri5", "bdf"])
+def test_five_states_whose_moments_have_a_gradient_of_their_own(solver):
+    random = np.random.default_rng(0)
+    coupling, H = random.normal(size=(5, 5)), random.normal(size=(2, 5))
+    data = Record(np.cumsum(random.uniform(0.1, 0.5, 12)), None, random.normal(size=(2, 12)))
+
+    def F(th):
+        return th[0] * coupling - th[1] * np.eye(5)
+
+    rest = (random.normal(size=(5, 2)), np.ones(5), lambda th: th[2], 1, 0.5, [0.8, 1.5, 2])
+    ours = NonlinearModel(
+        lambda t, x, u, th: tf.linalg.matvec(F(th), x),
+        lambda t, x, u, th: H @ x,
+        *rest,
+        solver=solver,
+    )
+    value, gradient = ours.loglik_and_grad(data)
+    expected, expected_gradient = Model(F, None, rest[0], H, *rest[1:]).loglik_and_grad(data)
     assert value == pytest.approx(expected, rel=1e-6)
     assert_allclose(gradient, expected_gradient, rtol=1e-5)
 
