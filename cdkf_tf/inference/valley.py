@@ -73,7 +73,7 @@ class Valley:
         for nudge in _NUDGES:
             near = self._objective.sample(self._objective.clip(x * (1 + nudge)))
             if near is not None:
-                errors.append(abs(near.chi - chi - gradient @ (near.x - x)))
+                errors.append(abs(near.chi - chi - float(gradient @ (near.x - x))))
         return max(errors)
 
     def forget(self, value: float) -> None:
