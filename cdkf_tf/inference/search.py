@@ -1,5 +1,6 @@
 """A whole search from one start: down to an optimum, off any plateau, and to a verdict."""
 
+import itertools
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from cdkf_tf.inference import notes, plateau
 from cdkf_tf.inference.coordinates import Coordinates
 from cdkf_tf.inference.edges import Survey, off_bound_along_ridge
 from cdkf_tf.inference.estimate import Estimate, Note
+from cdkf_tf.inference.hessian import Pattern
 from cdkf_tf.inference.objective import Function, Objective, Sample
 from cdkf_tf.inference.optimiser import Descent, onto_floor, settle
 from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE, Point
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 OUT_OF_TIME = "the time limit ran out"
 
 _ESCAPES = 25
+_COLLAPSED = 0.1
 _POLISHED = 1e-13
 _HESSIAN_STILL_HOLDS = 2e-9
 _SCATTER = np.log(10)
@@ -102,15 +105,33 @@ class _Search:
 
     def _relaxed(self) -> Sample | None:
         """Where minimising each relaxation in turn ends, if that is anywhere new."""
-        x = self.start.x
-        for function in self.objective.relaxations:
-            x = self._relax(function, x)
+        x, functions = self.start.x, [*self.objective.relaxations, self.objective.function]
+        for function, following in itertools.pairwise(functions):
+            x = self._revived(following, self._relax(function, x))
         return None if x is self.start.x else self.objective.sample(x)
 
     def _relax(self, function: Function, x: Array) -> Array:
         objective = replace(self.objective, function=function)
         sample = objective.sample(x)
         return x if sample is None else settle(objective, sample, 10 * NOTICEABLE).point.x
+
+    def _revived(self, function: Function, x: Array) -> Array:
+        """Put back to its start each parameter that collapsed, if `function` is the lower for it.
+
+        A relaxation's own noise can take the place of a variance, which is then needed again.
+        """
+        objective, first = replace(self.objective, function=function), self.start.x
+        collapsed = np.abs(x - objective.anchor) < _COLLAPSED * np.abs(first - objective.anchor)
+        if not collapsed.any():
+            return x
+        best = objective.sample(x)
+        for members in Pattern(objective.groups, x.size).sets(collapsed):
+            trial = x.copy()
+            trial[members] = first[members]
+            sample = objective.sample(trial)
+            if sample is not None and (best is None or sample.chi < best.chi):
+                x, best = trial, sample
+        return x
 
     def _explore(self, descent: Descent) -> tuple[Descent, Survey]:
         """Go on from an optimum as long as a flat direction leads to a better one."""

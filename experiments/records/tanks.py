@@ -97,8 +97,8 @@ def rmse(tanks: NonlinearModel, th: dict[str, float], part: str) -> float:
 
 
 def fitted(tanks: NonlinearModel) -> Fit:
-    """The fit with no process noise, from the rough start."""
-    return tanks.fit(record("est"))
+    """The fit with no process noise, from several starts since ln L has more than one optimum."""
+    return tanks.fit(record("est"), starts=4, seed=0)
 
 
 def main() -> None:

@@ -183,6 +183,16 @@ def test_a_relaxation_can_help_and_cannot_harm(start, relaxed):
     assert fitted(two_wells, [start], relaxations=[relaxation])[1].x == pytest.approx([-1], abs=0.1)
 
 
+def test_a_variance_that_a_relaxation_made_needless_comes_back():
+    def formula(a, variance):
+        return two_wells(a) + np.log(variance) + 1 / variance
+
+    # At the relaxation's end the variance is zero, where the formula is undefined.
+    relaxed = objective_of(lambda a, variance: (a + 2) ** 2 + variance, [1, 2], [-np.inf, 0])
+    _, estimate = fitted(formula, [1, 2], [-np.inf, 0], relaxations=[relaxed.function])
+    assert estimate.x == pytest.approx([-1, 1], abs=0.1)
+
+
 @pytest.mark.parametrize("whole", [True, False])
 def test_the_search_goes_on_after_refining(whole):
     errors = [0.0, 0.1, 0.5]
