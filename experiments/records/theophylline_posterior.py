@@ -58,7 +58,7 @@ def model() -> Model:
 
 def main() -> None:
     """Sample the posterior, and see whether its 90 % intervals hold nlme's figures."""
-    post = model().posterior(subjects(), draws=600, seed=0, warmup=200)
+    post = model().posterior(subjects(), draws=1500, seed=0, warmup=400, target_accept=0.95)
     print(f"\n{post}")
     rows = []
     for name, theirs in NLME.items():
