@@ -3,7 +3,7 @@
 The names in `__all__`, and the modules of `cdkf_tf.applications`, are public. The rest may change.
 """
 
-from cdkf_tf.support import runtime  # noqa: F401  (must come before TensorFlow is imported)
+from cdkf_tf.runtime import settings  # noqa: F401  (must come before TensorFlow is imported)
 
 # isort: split
 from cdkf_tf.data.record import Record
@@ -12,9 +12,9 @@ from cdkf_tf.models.nonlinear import NonlinearModel
 from cdkf_tf.parameters.param import Param
 from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
-from cdkf_tf.results.comparison import compare
-from cdkf_tf.results.fit import Fit
-from cdkf_tf.results.posterior import Posterior
+from cdkf_tf.results.fit.comparison import compare
+from cdkf_tf.results.fit.fit import Fit
+from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.support.errors import (
     CdkfWarning,
     DesignWarning,

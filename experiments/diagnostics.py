@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf import Record
-from cdkf_tf.results.diagnostics import Diagnostics, diagnose
+from cdkf_tf.results.diagnostics.diagnostics import Diagnostics, diagnose
 from experiments.common import report
 
 Random = np.random.Generator

@@ -9,10 +9,10 @@ import tensorflow as tf
 
 from cdkf_tf.data import input_function
 from cdkf_tf.data.signals import Signals
+from cdkf_tf.kernels.linear.transitions import CHUNK
 from cdkf_tf.kernels.system import Data, Grid, Sample
-from cdkf_tf.kernels.transitions import CHUNK
+from cdkf_tf.runtime.compilation import Cache, padded_length
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import Cache, padded_length
 
 # Times this many units in the last place apart differ only by rounding.
 _LAST_PLACES = 4

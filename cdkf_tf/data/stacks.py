@@ -5,7 +5,7 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch, Steps, Tensors, grid_of
 from cdkf_tf.kernels.system import Data, Sample
-from cdkf_tf.support.compilation import padded_length
+from cdkf_tf.runtime.compilation import padded_length
 
 _SMALLEST = 16
 

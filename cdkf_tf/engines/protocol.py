@@ -5,17 +5,46 @@ with one such row for each record of the batch. Signals are rows, and records li
 An engine raises UndefinedLikelihoodError where the values make no model.
 """
 
+import enum
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import UndefinedLikelihoodError
+
+Plan = Any
+"""An immutable value with an engine's numerical choices, such as the solver's steps."""
+
+
+class Status(enum.IntEnum):
+    """How an evaluation went."""
+
+    DEFINED = 0
+    UNDEFINED = 1
+    """There is no likelihood here, or no finite gradient if that was asked for."""
+    COARSE = 2
+    """The plan does not serve here. A finer one may."""
 
 
 class Evaluation(NamedTuple):
+    """The criterion at K points of R rows of values. Only DEFINED entries have a meaning."""
+
+    chi: Array
+    """K×R. With one row for all the records, it is their sum."""
+    gradient: Array
+    """K×R×s, by the free parameters, or zeros if it was not asked for.
+
+    For a parameter that is common to the records, only the sum over R has a meaning.
+    """
+    status: np.ndarray
+    """K×R."""
+
+
+class Total(NamedTuple):
     """The criterion at one point."""
 
     chi: float
@@ -67,26 +96,41 @@ class Remark(NamedTuple):
     """Whether it puts an estimate at risk, and so deserves a warning."""
 
 
-class Criterion(Protocol):
-    """chi for one batch, as a function of the values. It may be a table of them if prepared so."""
+class Likelihood(Protocol):
+    """chi = -ln L for one batch. It is pure: what it gives depends on its arguments alone.
 
-    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
-        """chi, and its gradient if that is asked for."""
+    The `values` of a point are R×p: one row that serves all the records, or a row for each.
+    """
 
-    def information(self, values: Array) -> Information:
-        """The information in the data at hand, for one row of values."""
+    def __call__(
+        self, values: Array, plan: Plan, *, gradient: bool, strict: bool = False
+    ) -> Evaluation:
+        """Evaluate K points, K×R×p, in bounded memory. It raises nothing for a bad point.
 
-    def refine(self, values: Array) -> bool:
-        """Make the numerical method good enough at `values`, and say whether that changed chi."""
+        The status is COARSE at least where the plan's steps are unstable or far off, and with
+        `strict` wherever chi misses the model's tolerance.
+        """
 
-    def relaxations(self) -> Sequence["Criterion"]:
-        """Criteria with fewer optima, to minimise in turn on the way to this one."""
+    def plan(self, values: Array, current: Plan = None) -> Plan:
+        """A plan that keeps the model's tolerance at one point: `current` itself if that does.
 
-    def verify(self, values: Array) -> None:
-        """Warn if rounding may have spoilt chi at `values`."""
+        It raises UndefinedLikelihoodError, with the cause, if no plan can.
+        """
 
-    def observations(self) -> int:
+    def error(self, values: Array, plan: Plan) -> UndefinedLikelihoodError:
+        """Why a point's status is UNDEFINED, for the user."""
+
+    def information(self, values: Array, plan: Plan) -> Information:
+        """The information in the data at hand, at a point of one row."""
+
+    def verify(self, values: Array, plan: Plan) -> None:
+        """Warn if rounding or the solver may have spoilt chi at one point."""
+
+    def observations(self, plan: Plan) -> int:
         """How many readings count."""
+
+    def relaxations(self, values: Array) -> Sequence["Likelihood"]:
+        """Functions with fewer optima, to minimise in turn on the way to this one."""
 
 
 class Engine(Protocol):
@@ -103,11 +147,11 @@ class Engine(Protocol):
     def require_valid(self, values: Array) -> None:
         """Raise unless the values make a model, whatever the data."""
 
-    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
-        """chi once, refined and verified. `values` may be a table."""
+    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
+        """chi at one point, with its own plan, and verified. `values` may be a table."""
 
-    def prepare(self, batch: Batch, values: Array) -> Criterion:
-        """chi for many evaluations near `values`, which may be a table."""
+    def likelihood(self, batch: Batch) -> Likelihood:
+        """chi for many evaluations."""
 
     def expected_information(self, batch: Batch, values: Array) -> Information:
         """The information of a planned experiment. Of its outputs, only the gaps matter."""

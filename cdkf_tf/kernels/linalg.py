@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.support.compilation import with_gradient
+from cdkf_tf.runtime.compilation import with_gradient
 
 # Up to this many multiplications, a product in elementwise ops beats XLA's call to a library.
 _ELEMENTWISE_UP_TO = 16**3

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from cdkf_tf.support.compilation import pullback, with_gradient
+from cdkf_tf.runtime.compilation import pullback, with_gradient
 
 _each = tf.nest.map_structure
 

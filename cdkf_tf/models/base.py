@@ -18,15 +18,15 @@ from cdkf_tf.data.record import (
     times_in,
 )
 from cdkf_tf.data.signals import Signals
-from cdkf_tf.engines.protocol import Engine, Evaluation
+from cdkf_tf.engines.protocol import Engine, Total
 from cdkf_tf.inference.information import analyse
+from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, sampling
 from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
-from cdkf_tf.results.fit import Fit
+from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.results.identifiability import Identifiability
-from cdkf_tf.results.posterior import Posterior
-from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
@@ -286,7 +286,7 @@ class BaseModel(Generic[SomeEngine]):
             own = (self._y_names, self._u_names)
             labels.compare_names((first.y_names, first.u_names), own, "the record", "the model")
 
-    def _evaluate(self, data: Records, th: Any, *, gradient: bool) -> Evaluation:
+    def _evaluate(self, data: Records, th: Any, *, gradient: bool) -> Total:
         batch, parameters = batch_of(data), self.engine.parameters
         if not (batch.has_known or parameters.any_per_record):
             self._require_names(data)

@@ -15,8 +15,8 @@ from cdkf_tf.inference.estimate import Estimate, Note
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE
 from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from, scatter
-from cdkf_tf.results.fit import Fit
-from cdkf_tf.results.problem import Problem
+from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
 from cdkf_tf.support.errors import FitWarning, ModelCheckWarning, warn

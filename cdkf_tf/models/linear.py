@@ -12,13 +12,13 @@ from cdkf_tf.engines.linear import checks
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.linear.structure import Matrices, Structure
+from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, statespace
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.parameters.declared import Parameters
-from cdkf_tf.results import discrete
-from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.control import discrete
+from cdkf_tf.runtime.compilation import Cache
 from cdkf_tf.support.arrays import Array, as_choice
-from cdkf_tf.support.compilation import Cache
 from cdkf_tf.support.errors import CdkfWarning, warn
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.optimum import NOTICEABLE
 from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from
+from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.likelihood.screening import Screen
 from cdkf_tf.models import fitting
-from cdkf_tf.models.screening import Screen
-from cdkf_tf.results.fit import Fit, with_outliers
-from cdkf_tf.results.problem import Problem
+from cdkf_tf.results.fit.fit import Fit, with_outliers
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
 from cdkf_tf.support.errors import FitWarning, UndefinedLikelihoodError

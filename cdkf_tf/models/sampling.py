@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.inference import convergence, sampler
-from cdkf_tf.inference.sampler import Chain, Settings
+from cdkf_tf.inference.sample import convergence, sampler
+from cdkf_tf.inference.sample.approximation import Terrain, survey
+from cdkf_tf.inference.sample.sampler import Chain, Settings
+from cdkf_tf.inference.sample.unbounded import Unbounded
 from cdkf_tf.inference.search import estimate_from
-from cdkf_tf.inference.terrain import Terrain, survey
-from cdkf_tf.inference.unbounded import Unbounded
-from cdkf_tf.results import prior_weight
-from cdkf_tf.results.posterior import Posterior
-from cdkf_tf.results.problem import Problem
-from cdkf_tf.results.sample import Sample
+from cdkf_tf.likelihood import prior_weight
+from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.results.posterior.posterior import Posterior
+from cdkf_tf.results.posterior.sample import Sampled
 from cdkf_tf.support import tasks
 from cdkf_tf.support.arrays import Seed, as_count, as_generator, as_number, require_memory
 from cdkf_tf.support.errors import FitWarning, warn
@@ -83,7 +83,7 @@ def posterior(
     for fault in faults:
         warn(fault, FitWarning)
     remark = prior_weight.note_on_draws(problem, x.reshape(-1, x.shape[-1]))
-    return Posterior(Sample.of(model, problem, x, statistics, mixing, faults, remark))
+    return Posterior(Sampled.of(model, problem, x, statistics, mixing, faults, remark))
 
 
 def _chain(

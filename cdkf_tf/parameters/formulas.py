@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.support import programs
-from cdkf_tf.support.graphs import TRACING
+from cdkf_tf.runtime import programs
+from cdkf_tf.runtime.graphs import TRACING
 
 _Reference = tuple[int, int]
 """A node's position, and which of its outputs."""

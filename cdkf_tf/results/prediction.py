@@ -8,10 +8,10 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.record import Record, batch_of, signals_of, times_in
 from cdkf_tf.engines.protocol import Engine
+from cdkf_tf.results.plots.tracks import Track, plot_tracks, tracks_of
 from cdkf_tf.results.source import Source, Sourced
 from cdkf_tf.results.states import columns_of, suffixed
 from cdkf_tf.results.tables import Report, Reported, report
-from cdkf_tf.results.tracks import Track, plot_tracks, tracks_of
 from cdkf_tf.support.arrays import Array, as_count, as_level
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 
 from cdkf_tf.data.record import Record
 from cdkf_tf.engines.protocol import Filtering, Moments
+from cdkf_tf.results.plots.tracks import Track, plot_tracks, tracks_of
 from cdkf_tf.results.source import Source, Sourced, StateNames, name_states
-from cdkf_tf.results.tracks import Track, plot_tracks, tracks_of
 from cdkf_tf.support.arrays import Array, as_level
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ import html
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from cdkf_tf.results.plotting import printable
+from cdkf_tf.results.plots.plotting import printable
 
 Table = Sequence[Sequence[str]]
 

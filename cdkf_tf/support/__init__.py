@@ -1,1 +1,1 @@
-"""What every layer may use: errors, array checks, executors, settings and compiling."""
+"""What every layer may use: errors, array checks, executors and progress."""

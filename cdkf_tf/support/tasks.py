@@ -8,10 +8,8 @@ from typing import Any, Self
 
 import tensorflow as tf
 
-from cdkf_tf.support.compilation import Cache
 from cdkf_tf.support.waiting import is_watched
 
-_JOBS = Cache(4)
 _LARGEST_GROUP = 10
 _FEWEST_GROUPS = 100
 _BAR_DELAY_SECONDS = 2
@@ -130,7 +128,12 @@ def _run_group(payload: bytes, items: list[Any]) -> list[Any]:
     """Run on a worker, which keeps the job and so rebuilds its model only once."""
     if _forked_while_running:
         raise ForkError
+    job = _rebuilt(payload)
+    return [_attempt(functools.partial(job, item)) for item in items]
+
+
+@functools.lru_cache(maxsize=4)
+def _rebuilt(payload: bytes) -> Any:
     import cloudpickle
 
-    job = _JOBS.get(payload, lambda: cloudpickle.loads(payload))
-    return [_attempt(functools.partial(job, item)) for item in items]
+    return cloudpickle.loads(payload)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdkf_tf.inference import convergence
 from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.sampler import STATISTICS, Settings, run_chain
+from cdkf_tf.inference.sample import convergence
+from cdkf_tf.inference.sample.approximation import Terrain, survey
+from cdkf_tf.inference.sample.sampler import STATISTICS, Settings, run_chain
 from cdkf_tf.inference.search import estimate_from
-from cdkf_tf.inference.terrain import Terrain, survey
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 INF = np.inf

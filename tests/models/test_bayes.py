@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, stats
 
 from cdkf_tf import CdkfWarning, Fit, FitWarning, Model, NonlinearModel, Param, Posterior, Record
-from cdkf_tf.inference import sampler
+from cdkf_tf.inference.sample import sampler
 
 T = np.arange(12.0)
 U = np.sin(T)[None] + 0.5

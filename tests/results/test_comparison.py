@@ -7,7 +7,7 @@ from scipy import stats
 
 from cdkf_tf import Fit, FitWarning, Param, Record, compare
 from cdkf_tf.data.record import blanked
-from cdkf_tf.results.fit import with_outliers
+from cdkf_tf.results.fit.fit import with_outliers
 from tests.results.fitted import (
     NOISE,
     T,

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from cdkf_tf import FitWarning, IdentifiabilityWarning, Model, Param, Record
-from cdkf_tf.results import response
+from cdkf_tf.results.control import response
 from tests.results.fitted import (
     U,
     least_squares,

@@ -7,8 +7,8 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from cdkf_tf import Model, Param, Record
-from cdkf_tf.results import own_effects, residual_tests
-from cdkf_tf.results.diagnostics import diagnose, verdict
+from cdkf_tf.results.diagnostics import own_effects, residual_tests
+from cdkf_tf.results.diagnostics.diagnostics import diagnose, verdict
 from experiments import diagnostics as rates
 from tests.fixtures import SCALAR
 

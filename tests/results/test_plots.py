@@ -11,8 +11,8 @@ from scipy import stats
 
 from cdkf_tf import Record
 from cdkf_tf.data.record import blanked
-from cdkf_tf.results.fit import with_outliers
-from cdkf_tf.results.tracks import gaps
+from cdkf_tf.results.fit.fit import with_outliers
+from cdkf_tf.results.plots.tracks import gaps
 from tests.results.fitted import (
     T,
     panel_fit,

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cdkf_tf import Fit, FitWarning, Param, compare
 from cdkf_tf.data.record import blanked
-from cdkf_tf.results import storage
-from cdkf_tf.results.fit import with_outliers
+from cdkf_tf.results.fit.fit import with_outliers
+from cdkf_tf.results.storage import archive
 from tests import reference
 from tests.results.fitted import T, panel_fit, plain, readings, regression, room, room_fit
 
@@ -185,7 +185,7 @@ def test_foreign_and_later_files(path, tmp_path):
     np.savez(tmp_path / "arrays.npz", a=np.ones(3))
     (tmp_path / "table.csv").write_text("t,y\n0,1\n")
     (tmp_path / "empty").touch()
-    storage.write(tmp_path / "other", "posterior", {})
+    archive.write(tmp_path / "other", "posterior", {})
     for name in ("arrays.npz", "table.csv", "empty", "other"):
         with pytest.raises(ValueError, match="not a saved fit"):
             Fit.load(tmp_path / name)

@@ -10,8 +10,9 @@ import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from cdkf_tf.support import executables, waiting
-from cdkf_tf.support.compilation import compiled, in_one_loop, pullback
+from cdkf_tf.runtime import executables
+from cdkf_tf.runtime.compilation import compiled, in_one_loop, pullback
+from cdkf_tf.support import waiting
 
 X = np.array([0.3, -1.2])
 

@@ -11,7 +11,7 @@ from cdkf_tf.applications.advection.scheme import Coefficients
 from cdkf_tf.data.record import Record
 from cdkf_tf.models.linear import Model
 from cdkf_tf.parameters.param import Param
-from cdkf_tf.results.fit import Fit
+from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import CdkfWarning, warn
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cdkf_tf.applications.advection import grid_model, scheme
 from cdkf_tf.applications.advection.grid_model import GridWarning
 from cdkf_tf.data import labels
-from cdkf_tf.results.plotting import axes_for
+from cdkf_tf.results.plots.plotting import axes_for
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, as_real, frozen
 from cdkf_tf.support.errors import warn
 

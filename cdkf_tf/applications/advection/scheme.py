@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.data.discrete import columns, first_overflow, matrices, readings, signals
-from cdkf_tf.kernels.extended import extended_filter
+from cdkf_tf.applications.arguments import columns, first_overflow, matrices, readings, signals
+from cdkf_tf.applications.extended import extended_filter
+from cdkf_tf.runtime.compilation import compiled
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import compiled
 
 _B_FROM_A = np.array([[0.5, 0.0, -0.5], [0.5, 0.0, 0.5]])
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.data.discrete import (
+from cdkf_tf.applications.arguments import (
     columns,
     first_overflow,
     matrices,
@@ -16,8 +16,8 @@ from cdkf_tf.data.discrete import (
 from cdkf_tf.kernels import kalman
 from cdkf_tf.kernels.linalg import product
 from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.runtime.compilation import compiled
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import compiled
 from cdkf_tf.support.errors import PrecisionWarning, warn
 
 _H = np.array([[1.0, 0.0, 0.0]])

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cdkf_tf.applications.arguments import as_flat
 from cdkf_tf.applications.extremum import parabola
+from cdkf_tf.applications.signal_plots import plot_signals
 from cdkf_tf.data import labels
-from cdkf_tf.data.discrete import as_flat
-from cdkf_tf.results.signal_plots import plot_signals
 from cdkf_tf.support.arrays import Array, as_covariance, as_number, frozen
 from cdkf_tf.support.errors import IdentifiabilityWarning, warn
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.applications.extended import Map, extended_filter
 from cdkf_tf.applications.rbf.radial import RadialMap, evaluate
 from cdkf_tf.kernels import kalman
-from cdkf_tf.kernels.extended import Map, extended_filter
 from cdkf_tf.kernels.linalg import diagonal, product, symmetric, transpose
 from cdkf_tf.kernels.scan import Step, scan
-from cdkf_tf.support.compilation import compiled
+from cdkf_tf.runtime.compilation import compiled
 
 # Beside a diverging P, V would round to nothing, and redundant sensors would leave the gain
 # undefined. So V counts as at least this share of H P Hᵀ. A larger V keeps P a bound.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cdkf_tf.applications.arguments import as_flag, as_rows
 from cdkf_tf.applications.rbf import least_squares, radial
 from cdkf_tf.applications.rbf.network import Network, SignalNames
 from cdkf_tf.data import labels
-from cdkf_tf.data.discrete import as_flag, as_rows
 from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_generator, as_number, frozen
 from cdkf_tf.support.errors import IdentifiabilityWarning, warn
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.data.discrete import columns
+from cdkf_tf.applications.arguments import columns
 from cdkf_tf.kernels.linalg import product, transpose
 from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.runtime.compilation import compiled
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import compiled
 from cdkf_tf.support.errors import IdentifiabilityWarning, warn
 
 ESTIMATORS = ("ls", "iv", "recursive")

@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cdkf_tf.applications.rbf import kernels
-from cdkf_tf.applications.rbf.radial import RadialMap, Region, values
-from cdkf_tf.data import labels
-from cdkf_tf.data.discrete import (
+from cdkf_tf.applications.arguments import (
     as_flag,
     as_flat,
     as_rows,
@@ -19,7 +16,10 @@ from cdkf_tf.data.discrete import (
     readings,
     signals,
 )
-from cdkf_tf.results.signal_plots import plot_signals
+from cdkf_tf.applications.rbf import kernels
+from cdkf_tf.applications.rbf.radial import RadialMap, Region, values
+from cdkf_tf.applications.signal_plots import plot_signals
+from cdkf_tf.data import labels
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_covariance, frozen, require_memory
 from cdkf_tf.support.errors import CdkfWarning, warn
 

@@ -12,7 +12,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import states
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.protocol import Moments
-from cdkf_tf.kernels import diffuse, smoother
+from cdkf_tf.kernels.linear import diffuse, smoother
 from cdkf_tf.support.arrays import Array
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.kernels.diffuse import ROUNDING
-from cdkf_tf.kernels.flat_prior import Views
+from cdkf_tf.kernels.linear.diffuse import ROUNDING
+from cdkf_tf.kernels.linear.flat_prior import Views
 from cdkf_tf.kernels.system import Data
+from cdkf_tf.runtime.compilation import padded_length
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import padded_length
 
 # After this many samples that tell nothing new, the rest of a record is taken to tell nothing.
 _PATIENCE = 2048

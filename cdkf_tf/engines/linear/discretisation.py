@@ -10,11 +10,11 @@ import tensorflow as tf
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Structure
-from cdkf_tf.kernels import flow, sensitivity, transitions
+from cdkf_tf.kernels.linear import flow, sensitivity, transitions
+from cdkf_tf.kernels.linear.transitions import Form, Settling, Status
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
-from cdkf_tf.kernels.transitions import Form, Settling, Status
+from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
-from cdkf_tf.support.compilation import Cache, Graph
 from cdkf_tf.support.errors import SolverError
 
 _TRACE = 1e-100

@@ -21,8 +21,8 @@ from cdkf_tf.engines.linear import (
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import Outcome
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
-from cdkf_tf.engines.separately import Separately, evaluate_separately
+from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
+from cdkf_tf.engines.separately import Criterion, PointByPoint, Separately, evaluate_separately
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, warn
@@ -52,7 +52,7 @@ class LinearEngine:
     def require_valid(self, values: Array) -> None:
         self.matrices(values)
 
-    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
+    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         if values.ndim == 2:
             together = self._together(batch, values)
             if together is None:
@@ -62,7 +62,10 @@ class LinearEngine:
         criterion = LinearCriterion(self.discretisation, batch)
         result = criterion.settle(values, gradient)
         criterion.check(values, result)
-        return Evaluation(result.chi, result.gradient)
+        return Total(result.chi, result.gradient)
+
+    def likelihood(self, batch: Batch) -> Likelihood:
+        return PointByPoint(self, batch)
 
     def prepare(self, batch: Batch, values: Array) -> Criterion:
         if values.ndim == 1:
@@ -172,11 +175,11 @@ class LinearCriterion:
             data = likelihood.data_for(steps, self._anchors, "square root")
             precision.verify(self._discretisation, steps, values, result, data)
 
-    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
+    def evaluate(self, values: Array, *, gradient: bool) -> Total:
         result = self._outcome(values, gradient)
-        return Evaluation(result.chi, result.gradient)
+        return Total(result.chi, result.gradient)
 
-    def by_sensitivities(self, values: Array, *, verify: bool) -> Evaluation:
+    def by_sensitivities(self, values: Array, *, verify: bool) -> Total:
         """The same, with the gradient from the thesis's sensitivity equations."""
         result = self._outcome(values, gradient=False)
         if verify:
@@ -187,7 +190,7 @@ class LinearCriterion:
             ).gradient
             for at in result.sides or [values]
         ]
-        return Evaluation(result.chi, np.mean(gradients, axis=0))
+        return Total(result.chi, np.mean(gradients, axis=0))
 
     def information(self, values: Array) -> Information:
         self._outcome(values, gradient=False)  # The filters know when B is singular.

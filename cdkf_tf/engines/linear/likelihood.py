@@ -11,14 +11,14 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import anchors
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.kernels import criterion as kernels
-from cdkf_tf.kernels import flat_prior, settled, steady
-from cdkf_tf.kernels.criterion import System
-from cdkf_tf.kernels.flat_prior import Views
+from cdkf_tf.kernels.linear import criterion as kernels
+from cdkf_tf.kernels.linear import flat_prior, settled, steady
+from cdkf_tf.kernels.linear.criterion import System
+from cdkf_tf.kernels.linear.flat_prior import Views
+from cdkf_tf.kernels.linear.transitions import Form, Status
 from cdkf_tf.kernels.system import Criterion, Data, Grid
-from cdkf_tf.kernels.transitions import Form, Status
+from cdkf_tf.runtime.compilation import BLOCK
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.compilation import BLOCK
 
 SAFE_LOSS = 1e7
 """Rounding magnified this much still leaves nine digits."""

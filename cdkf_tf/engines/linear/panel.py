@@ -19,13 +19,15 @@ from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import SAFE_LOSS, fuses
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.engines.protocol import Criterion, Evaluation, Information
-from cdkf_tf.kernels import criterion as kernels
-from cdkf_tf.kernels import panel, system
+from cdkf_tf.engines.protocol import Information, Total
+from cdkf_tf.engines.separately import Criterion
+from cdkf_tf.kernels import system
+from cdkf_tf.kernels.linear import criterion as kernels
+from cdkf_tf.kernels.linear import panel
+from cdkf_tf.kernels.linear.transitions import Form
 from cdkf_tf.kernels.system import Data, Dynamics, Grid, Sensor
-from cdkf_tf.kernels.transitions import Form
+from cdkf_tf.runtime.compilation import padded_length
 from cdkf_tf.support.arrays import Array, covariance_fault
-from cdkf_tf.support.compilation import padded_length
 
 # With fewer records than this, a call for each is quicker than compiling another kernel.
 _FEWEST_RECORDS = 8
@@ -116,12 +118,12 @@ class Panel:
         hidden = (values == 0) & (gradient == 0)
         return bool(np.where(own, hidden.any(0), hidden.all(0)).any())
 
-    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
+    def evaluate(self, values: Array, *, gradient: bool) -> Total:
         found = self._run(values, gradient)
         if found is None:
             return self._separately().evaluate(values, gradient=gradient)
         result, by_values = found
-        return Evaluation(result.chi, by_values)
+        return Total(result.chi, by_values)
 
     def information(self, values: Array) -> Information:
         return self._separately().information(values)

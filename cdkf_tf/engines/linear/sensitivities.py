@@ -6,8 +6,8 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import likelihood
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.kernels import flat_prior, sensitivity
-from cdkf_tf.kernels.sensitivity import Sensitivities
+from cdkf_tf.kernels.linear import flat_prior, sensitivity
+from cdkf_tf.kernels.linear.sensitivity import Sensitivities
 from cdkf_tf.support.arrays import Array
 
 # The expectation over all data carries about this many copies of the stack's covariance.

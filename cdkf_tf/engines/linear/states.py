@@ -10,8 +10,8 @@ from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import Outcome
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.kernels import simulator, smoother
-from cdkf_tf.kernels.criterion import System
+from cdkf_tf.kernels.linear import simulator, smoother
+from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.support.arrays import Array, require_memory
 
 # Paths are drawn this many at a time, so that their number is not compiled in.

@@ -13,9 +13,10 @@ from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
 from cdkf_tf.kernels.nonlinear.system import Control, Records, Steps
-from cdkf_tf.support import programs, waiting
+from cdkf_tf.runtime import programs
+from cdkf_tf.runtime.compilation import Cache, Graph
+from cdkf_tf.support import waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
-from cdkf_tf.support.compilation import Cache, Graph
 
 _FEWEST_RECORDS = 16
 _UNROLL_STATES, _UNROLL_LENGTH = 3, 3000

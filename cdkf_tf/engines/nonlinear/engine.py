@@ -8,7 +8,8 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.nonlinear import curvature, likelihood, simulation, states
 from cdkf_tf.engines.nonlinear.course import Course, Method
-from cdkf_tf.engines.protocol import Criterion, Evaluation, Filtering, Information, Moments, Remark
+from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
+from cdkf_tf.engines.separately import Criterion, PointByPoint
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 
@@ -37,8 +38,11 @@ class NonlinearEngine:
     def require_valid(self, values: Array) -> None:
         self.method.structure.evaluate(values)
 
-    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Evaluation:
+    def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         return likelihood.evaluate(Course(self.method, batch), values, gradient=gradient)
+
+    def likelihood(self, batch: Batch) -> Likelihood:
+        return PointByPoint(self, batch)
 
     def prepare(self, batch: Batch, values: Array) -> Criterion:
         return likelihood.NonlinearCriterion(Course(self.method, batch), values)

@@ -18,7 +18,8 @@ from cdkf_tf.engines.nonlinear.accuracy import (
     warn_of_doubt,
 )
 from cdkf_tf.engines.nonlinear.course import Course
-from cdkf_tf.engines.protocol import Criterion, Evaluation, Information
+from cdkf_tf.engines.protocol import Information, Total
+from cdkf_tf.engines.separately import Criterion
 from cdkf_tf.kernels.nonlinear import likelihood, rk4
 from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.support.arrays import Array
@@ -42,7 +43,7 @@ class Chosen(NamedTuple):
     """A plan for some values, and what it gives there."""
 
     plan: Plan
-    evaluation: Evaluation
+    evaluation: Total
     reference: float
     """chi by a finer plan."""
 
@@ -52,7 +53,7 @@ class Chosen(NamedTuple):
         return 0.0 if error <= allowance(course, self.reference) else error
 
 
-def evaluate(course: Course, values: Array, *, gradient: bool) -> Evaluation:
+def evaluate(course: Course, values: Array, *, gradient: bool) -> Total:
     """chi once, with steps that are chosen and checked for these values."""
     chosen = choose(course, values, gradient=gradient)
     warn_of_doubt(course, chosen.doubt(course))
@@ -68,7 +69,7 @@ def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool =
     if not gradient:
         return chosen
     slope = sensitivity.gradient(course, values, chosen.plan, blur)
-    return chosen._replace(evaluation=Evaluation(chosen.evaluation.chi, slope))
+    return chosen._replace(evaluation=Total(chosen.evaluation.chi, slope))
 
 
 def _choose_steps(course: Course, values: Array, blur: float, *, gradient: bool) -> Chosen:
@@ -168,17 +169,17 @@ def _total(swept: Swept) -> float:
 
 def _by_tolerance(
     course: Course, values: Array, plan: Plan, blur: float, *, explain: bool = True
-) -> Evaluation:
+) -> Total:
     swept = _survey(course, values, plan, blur)
     if explain:
         failures.require_finished(course, values, swept.progress)
     chi = _total(swept) if int(swept.progress.failed) < 0 else math.nan
-    return Evaluation(chi, np.zeros((*values.shape[:-1], course.structure.parameters.free.size)))
+    return Total(chi, np.zeros((*values.shape[:-1], course.structure.parameters.free.size)))
 
 
 def _by_steps(
     course: Course, values: Array, plan: Plan, blur: float, window: tuple[float, float]
-) -> Evaluation:
+) -> Total:
     """chi, with its gradient for each record whose chi lies within the window."""
     capacity = next((size for size in _CAPACITIES if size >= plan.most), course.method.max_steps)
     arguments = _arguments(course, values, plan.counts, blur, window)
@@ -187,7 +188,7 @@ def _by_steps(
     chis, slopes = rows[:, 0], rows[:, 1 + course.structure.parameters.free]
     if window == _NEVER:
         slopes[:] = 0
-    return Evaluation(float(chis.sum()), slopes.sum(0) if values.ndim == 1 else slopes)
+    return Total(float(chis.sum()), slopes.sum(0) if values.ndim == 1 else slopes)
 
 
 def _compiling_steps(course: Course, values: Array) -> AbstractContextManager[None]:
@@ -204,19 +205,19 @@ def _arguments(
     return course.records(values), course.steps, counts, bounds, np.array(blur)
 
 
-def _by_plan(course: Course, values: Array, plan: Plan, blur: float, gradient: bool) -> Evaluation:
+def _by_plan(course: Course, values: Array, plan: Plan, blur: float, gradient: bool) -> Total:
     """chi by a plan that was made for other values. It is NaN where that fails."""
     if course.method.solver == "rk4":
         return _by_steps(course, values, plan, blur, _ALWAYS if gradient else _NEVER)
     result = _by_tolerance(course, values, plan, blur, explain=False)
     if gradient and math.isfinite(result.chi):
-        return Evaluation(result.chi, sensitivity.gradient(course, values, plan, blur))
+        return Total(result.chi, sensitivity.gradient(course, values, plan, blur))
     return result
 
 
 def _sound(
-    course: Course, values: Array, plan: Plan, blur: float, result: Evaluation, *, gradient: bool
-) -> Evaluation:
+    course: Course, values: Array, plan: Plan, blur: float, result: Total, *, gradient: bool
+) -> Total:
     """The result if it is finite. Otherwise raise UndefinedLikelihoodError."""
     structure = course.structure
     if not math.isfinite(result.chi):
@@ -240,7 +241,7 @@ def _sound(
             "branch that tf.where does not take must be finite too",
             values,
         )
-    return Evaluation(result.chi, slope)
+    return Total(result.chi, slope)
 
 
 class NonlinearCriterion:
@@ -257,7 +258,7 @@ class NonlinearCriterion:
     def _plan(self) -> Plan:
         return choose(self._course, self._values, self._blur).plan
 
-    def evaluate(self, values: Array, *, gradient: bool) -> Evaluation:
+    def evaluate(self, values: Array, *, gradient: bool) -> Total:
         course, plan = self._course, self._plan
         course.structure.require_correlations(values)
         result = _by_plan(course, values, plan, self._blur, gradient)

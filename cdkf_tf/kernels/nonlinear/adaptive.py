@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.flow import ode_solvers
+from cdkf_tf.kernels.linear.flow import ode_solvers
 from cdkf_tf.kernels.nonlinear.calculus import choose, each
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from cdkf_tf.support.compilation import Graph, pullback
+from cdkf_tf.runtime.compilation import Graph, pullback
 
 each = tf.nest.map_structure
 

@@ -14,7 +14,7 @@ from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps, event_of
 from cdkf_tf.kernels.scan import read, stack_of, write
-from cdkf_tf.support.compilation import pullback
+from cdkf_tf.runtime.compilation import pullback
 
 
 def survey(

@@ -14,7 +14,7 @@ from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpo
 from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
 from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
-from cdkf_tf.support.compilation import with_gradient
+from cdkf_tf.runtime.compilation import with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
 # A state that is this small beside the largest may be nothing but rounding.

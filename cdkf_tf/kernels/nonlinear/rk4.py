@@ -10,7 +10,7 @@ from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control, Interval
 from cdkf_tf.kernels.scan import read, write
-from cdkf_tf.support.compilation import pullback
+from cdkf_tf.runtime.compilation import pullback
 
 ORDER = STAGES = 4
 _TABLEAU = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0]])

@@ -16,7 +16,7 @@ from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations, Solver
 from cdkf_tf.kernels.nonlinear.system import Laws, Records
 from cdkf_tf.kernels.scan import read, stack_of, write
-from cdkf_tf.support.compilation import Graph
+from cdkf_tf.runtime.compilation import Graph
 
 SOLVERS = ("rk4", "dopri5", "bdf")
 

@@ -1,0 +1,1 @@
+"""Transitions, fast paths and simulation for linear models."""

@@ -1,0 +1,278 @@
+"""From the continuous-time matrices to one Transition per distinct interval length.
+
+A length is halved until it is a short step, on which the solver's polynomial gives the Transition,
+and is then doubled back. Solving straight through many time constants would be slow and, for the
+gradient, unstable.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.kernels.linalg import combine, product, symmetric, transpose
+from cdkf_tf.kernels.linear import flow
+from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.system import Dynamics, Grid, Transition
+from cdkf_tf.runtime.compilation import compiled, in_one_loop, pullback, with_gradient
+
+CHUNK = 128
+"""Lengths are doubled this many at a time, so that one long gap slows only its neighbours."""
+MOST_HALVINGS = 128
+
+# With this many states, a chunk this small keeps the loop over chunks one compiled function.
+_SMALL_CHUNKS = {1: 32, 2: 32, 3: 16}
+_POWERS = 2 * flow.DEGREE + 2
+
+
+class Status(NamedTuple):
+    """How the solver fared."""
+
+    finished: tf.Tensor
+    """1, or 0 if it ran out of steps."""
+    stiffness: tf.Tensor
+    """The longest interval over the shortest time constant, roughly."""
+
+
+class Form(NamedTuple):
+    """The Python values that a table is compiled for."""
+
+    solver: str
+    order: int
+    """The degree of the input between samples."""
+    impulses: bool
+    stationary: str
+    """Whether "all", "some" or "none" of the states start stationary."""
+
+
+class Settling(NamedTuple):
+    """The states that start stationary."""
+
+    time: tf.Tensor
+    """How long they take to forget their start."""
+    states: tf.Tensor
+    """A column with 1 for each of them, else 0."""
+
+
+def discretise(
+    dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, settling: Settling, form: Form
+) -> tuple[Transition, Status]:
+    """Return the stack of Transitions."""
+    finished = np.float64(1)
+    if form.stationary == "some":
+        block = settling.states * tf.transpose(settling.states)
+        alone = dynamics._replace(F=dynamics.F * block, W=dynamics.W * block)
+        only_start = Grid(tf.zeros(2, tf.float64), tf.minimum(grid.used, 1))
+        start, status = _tabulate(alone, only_start, tolerances, settling.time, form)
+        dynamics, finished = dynamics._replace(P0=dynamics.P0 + start.Q[0]), status.finished
+    time = settling.time if form.stationary == "all" else None
+    table, status = _tabulate(dynamics, grid._replace(switches=()), tolerances, time, form)
+    if grid.switches:
+        # What the switches do to the state is known, so it joins the column of Γ that meets a 1.
+        remaining, row, amounts = grid.switches
+        quiet = dynamics._replace(W=dynamics.W[:, :0])
+        responses, again = _tabulate(quiet, remaining, tolerances, None, form)
+        drive = tf.math.unsorted_segment_sum(
+            tf.matmul(responses.Gamma, amounts), row, table.Gamma.shape[0]
+        )
+        Gamma = tf.concat([table.Gamma[..., :-1], table.Gamma[..., -1:] + drive], -1)
+        table, finished = table._replace(Gamma=Gamma), finished * again.finished
+    return table, status._replace(finished=finished * status.finished)
+
+
+def _tabulate(
+    dynamics: Dynamics,
+    grid: Grid,
+    tolerances: flow.Tolerances,
+    settling: tf.Tensor | None,
+    form: Form,
+) -> tuple[Transition, Status]:
+    """With a `settling` time, the start has the covariance that the noise builds up over that.
+
+    If W has no columns, neither has Q. The solver and the table are compiled apart,
+    so that each is shared by more models.
+    """
+    longest = span = tf.reduce_max(grid.lengths)
+    if settling is not None:
+        grid = grid._replace(lengths=tf.concat([settling[None], grid.lengths[1:]], 0))
+        span = tf.where(settling < longest, longest, settling)
+    F = tf.stop_gradient(dynamics.F)
+    coefficients, step, status = _solve(F, span, longest, tolerances, solver=form.solver)
+    options = {"order": form.order, "stationary": settling is not None}
+
+    def table(dynamics: Dynamics) -> tuple[Transition, Callable[[Transition], Dynamics]]:
+        inputs = (dynamics, coefficients, step)
+        return (
+            _compiled_table(inputs, grid, **options),
+            lambda cotangent: _table_gradient(inputs, cotangent, grid, **options),
+        )
+
+    found = with_gradient(table, dynamics)
+    if form.impulses:
+        parts = [found.Gamma[..., :-1], product(found.Phi, dynamics.C), found.Gamma[..., -1:]]
+        found = found._replace(Gamma=tf.concat(parts, -1))
+    return found, status
+
+
+def settling_time(F: tf.Tensor) -> tf.Tensor:
+    """A time after which the start is forgotten to rounding, or NaN if F is not stable."""
+    F = tf.stop_gradient(tf.where(tf.math.is_finite(F), F, tf.zeros_like(F)))
+    modes = tf.linalg.eigvals(F)
+    decay = -tf.reduce_max(tf.math.real(modes))
+    # A chain of n equal lags dies away like tⁿ⁻¹ exp(-decay t).
+    time = (40 + 3 * F.shape[0]) / decay
+    return tf.where(decay > 1e-14 * tf.reduce_max(tf.abs(modes)), time, np.float64("nan"))
+
+
+@compiled
+def _solve(
+    F: tf.Tensor, span: tf.Tensor, longest: tf.Tensor, tolerances: flow.Tolerances, *, solver: str
+) -> tuple[tf.Tensor, tf.Tensor, Status]:
+    """Return the polynomial of Φ and its step, which is `span` halved until short, or NaN."""
+    span = tf.where(span == 0, np.float64(1e-100), span)
+    excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
+    usable = (excess < 2.0**MOST_HALVINGS) & tf.math.is_finite(tf.reduce_sum(F))
+    step = tf.where(usable, span / 2 ** _halvings(excess), np.float64("nan"))
+    A = tf.where(usable, F * step, np.float64(0))
+    coefficients, finished = flow.solve(A, tolerances, solver=solver)
+    # F ∘ Fᵀ gives the rates in any units of the state.
+    rate = tf.sqrt(tf.reduce_max(tf.abs(F * transpose(F))))
+    return coefficients, step, Status(tf.cast(finished, tf.float64), rate * longest)
+
+
+def _halvings(excess: tf.Tensor) -> tf.Tensor:
+    # The margin keeps an exact power of two from being rounded up.
+    return tf.math.ceil(tf.math.log(tf.maximum(excess, np.float64(1))) / math.log(2) - 1e-9)
+
+
+def _table(
+    dynamics: Dynamics,
+    coefficients: tf.Tensor,
+    step: tf.Tensor,
+    grid: Grid,
+    *,
+    order: int,
+    stationary: bool,
+) -> Transition:
+    F, C, W, x0, P0 = dynamics
+    n, rows = F.shape[0], grid.lengths.shape[0]
+    chunk = min(rows, _SMALL_CHUNKS.get(n, CHUNK))
+    short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
+
+    def tabulate(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
+        halvings = _halvings(tf.reduce_max(lengths) / step)
+        tau = lengths / step / 2**halvings
+        powers = _powers(tau[:, None])
+        start = Transition(*(combine(powers, part) for part in short))
+        turns = tf.cast(tf.where(halvings <= MOST_HALVINGS, halvings, np.float64(0)), tf.int32)
+        return Step(state, emit=_repeat(functools.partial(_double, order=order), start, turns))
+
+    chunks = scan(
+        tabulate,
+        (),
+        (grid.used + chunk - 1) // chunk,
+        shared=short,
+        data=tf.reshape(grid.lengths, [-1, chunk]),
+    ).emit
+    change, Gamma, Q = (tf.reshape(part, [rows, n, part.shape[-1]]) for part in chunks)
+    starts = tf.one_hot(0, rows, dtype=tf.float64)[:, None, None]
+    return Transition(
+        (1 - starts) * (change + np.eye(n)),
+        tf.concat([(1 - starts) * Gamma, starts * x0], -1),
+        symmetric(Q if stationary else Q + starts * P0) if W.shape[1] else Q,
+    )
+
+
+@compiled
+def _compiled_table(
+    inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], grid: Grid, **options: Any
+) -> Transition:
+    return in_one_loop(lambda a: _table(a[0], a[1], a[2], grid, **options), inputs, grid.used)
+
+
+@compiled
+def _table_gradient(
+    inputs: tuple[Dynamics, tf.Tensor, tf.Tensor], cotangent: Transition, grid: Grid, **options: Any
+) -> Dynamics:
+    def gradient(inputs: tuple[Dynamics, tf.Tensor, tf.Tensor]) -> Dynamics:
+        return pullback(
+            lambda d: _table(d, inputs[1], inputs[2], grid, **options), inputs[0], cotangent
+        )
+
+    return in_one_loop(gradient, inputs, grid.used)
+
+
+def _powers(tau: tf.Tensor) -> tf.Tensor:
+    """The rising powers of a column, by the binary digits of the exponents."""
+    powers = np.ones(_POWERS)
+    for bit in range(_POWERS.bit_length()):
+        powers = powers * tf.where(np.arange(_POWERS) >> bit & 1 == 1, tau, np.float64(1))
+        tau = tau * tau
+    return powers
+
+
+def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transition:
+    """The coefficients of Φ - I, Γ and Q in τ, from those of Φ.
+
+    Γᵢ(τ) = ∫ Φ(τ - s) C (s / τ)ⁱ ds and Q(τ) = ∫ Φ(s) W Φ(s)ᵀ ds, over s from 0 to τ.
+    """
+    terms, n = c.shape[:2]
+    betas = np.array([[flow.beta(j, i) for i in range(order + 1)] for j in range(terms)])
+    Gamma = betas[:, None, :, None] * product(c, C)[:, :, None, :]
+    Gamma = tf.reshape(Gamma, [terms, n, (order + 1) * C.shape[1]])
+    return Transition(
+        tf.pad(c[1:], [[1, _POWERS - terms], [0, 0], [0, 0]]),
+        tf.pad(Gamma, [[1, _POWERS - terms - 1], [0, 0], [0, 0]]),
+        _noise_polynomial(c, W) if W.shape[1] else tf.zeros((_POWERS, n, 0), tf.float64),
+    )
+
+
+def _noise_polynomial(c: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
+    terms, n = c.shape[:2]
+    tall = tf.reshape(c, [terms * n, n])
+    pairs = tf.reshape(product(tall, W, transpose(tall)), [terms, n, terms, n])
+    # The pair (i, j) integrates to the power i + j + 1. Rows that are padded, and then read back
+    # one shorter, shift by one each, so that each power stands in one column.
+    rows = tf.pad(tf.transpose(pairs, [0, 2, 1, 3]), [[0, 0], [1, _POWERS - terms], [0, 0], [0, 0]])
+    shifted = tf.reshape(tf.reshape(rows, [-1, n, n])[: terms * _POWERS], [terms, _POWERS, n, n])
+    return tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None]
+
+
+def _double(half: Transition, order: int) -> Transition:
+    """The Transition over twice the length. It holds Φ - I, so slow modes keep their digits."""
+    change, Gamma, Q = half
+    Phi = change + np.eye(change.shape[-1])
+    early = late = Gamma
+    if order and Gamma.shape[-1]:
+        # On the two halves the input's power sʲ reads (s / 2)ʲ and ((1 + s) / 2)ʲ.
+        powers, inputs = range(order + 1), np.eye(Gamma.shape[-1] // (order + 1))
+        second = np.kron([[math.comb(j, i) / 2**j for j in powers] for i in powers], inputs)
+        early, late = Gamma * second.diagonal(), product(Gamma, tf.constant(second))
+    return Transition(
+        change + product(Phi, change),
+        product(Phi, early) + late,
+        product(Phi, Q, transpose(Phi)) + Q if Q.shape[-1] else Q,
+    )
+
+
+def _repeat(function: Callable[[Any], Any], start: Any, turns: tf.Tensor) -> Any:
+    """Apply `function` `turns` times. The gradient recomputes: there are few turns, all cheap."""
+
+    def apply(value: Any, turns: tf.Tensor) -> Any:
+        return tf.while_loop(
+            lambda turn, _: turn < turns, lambda turn, v: (turn + 1, function(v)), (0, value)
+        )[1]
+
+    def run(start: Any) -> tuple[Any, Callable[[Any], Any]]:
+        def backward(turn: tf.Tensor, cotangent: Any) -> tuple[tf.Tensor, Any]:
+            return turn - 1, pullback(function, apply(start, turn), cotangent)
+
+        def gradient(cotangent: Any) -> Any:
+            return tf.while_loop(lambda turn, _: turn >= 0, backward, (turns - 1, cotangent))[1]
+
+        return apply(start, turns), gradient
+
+    return with_gradient(run, start)

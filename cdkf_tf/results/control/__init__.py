@@ -1,0 +1,1 @@
+"""A fitted linear model as a control engineer reads it."""

@@ -1,0 +1,1 @@
+"""A fit: what it knows, and the questions that it answers."""

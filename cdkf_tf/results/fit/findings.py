@@ -1,0 +1,222 @@
+"""All that a fit knows, for the modules that answer a user's questions about it."""
+
+import functools
+import numbers
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdkf_tf.data.record import Record
+from cdkf_tf.inference import intervals
+from cdkf_tf.inference.derived import Region
+from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.likelihood.prior_weight import note_at_mode
+from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.results.diagnostics import diagnostics
+from cdkf_tf.results.diagnostics.own_effects import own_effects
+from cdkf_tf.results.fit.named_values import Naming
+from cdkf_tf.support.arrays import Array, as_count
+from cdkf_tf.support.errors import PrecisionWarning
+
+SUMMARY_LEVEL = 0.95
+SAME_OPTIMUM = 1e-3
+"""Two values of ln L that are this close belong to one optimum."""
+
+
+class Review(NamedTuple):
+    """What the filter and the model's checks say at the estimate."""
+
+    standardized: Array
+    """The innovations of all the records, end to end."""
+    effects: Array | None
+    """What the per-record parameters do to them, which the diagnostics allow for."""
+    verdict: str
+    """The diagnostics, in a line."""
+    remarks: tuple[str, ...]
+
+
+def log_prior_of(problem: Problem, x: Array) -> float | None:
+    """The priors' log density at x, or None if there are none."""
+    return problem.log_prior(x) if problem.has_priors else None
+
+
+def position_among(records: Sequence[Record], record: Any) -> int:
+    """Which of the records is meant by a position, a name or the Record itself."""
+    if isinstance(record, numbers.Integral):
+        if as_count(record, "record", 0) >= len(records):
+            raise ValueError(f"record is {record}, but the fit has {len(records)} records")
+        return int(record)
+    if not isinstance(record, str | Record):
+        raise TypeError(f"record must be a position or a name, but is {record!r}")
+    same = [i for i, one in enumerate(records) if record is one or record == one.name]
+    if len(same) != 1:
+        names = [one.name for one in records if one.name is not None]
+        known = f"their names include {names[:8]}" if names else "they have no names"
+        raise ValueError(
+            f"record is {record!r}, which is {'several' if same else 'none'} of the fit's "
+            f"records: give a position ({known})"
+        )
+    return same[0]
+
+
+@dataclass(eq=False)
+class Findings:
+    """A fit's data. What takes the model to compute is computed when first needed, and kept.
+
+    A fit that was loaded without its model has no `source`, and only what was kept.
+    """
+
+    records: tuple[Record, ...]
+    """As the user gave them."""
+    fitted: tuple[Record, ...]
+    """The same without their outliers."""
+    naming: Naming
+    region: Region
+    start_logliks: Array
+    log_prior: float | None
+    """At the estimate, or None if no parameter has a prior."""
+    source: tuple[Any, Problem] | None
+    """The model as it was declared, and its problem on the fitted records."""
+    prior_note: str = ""
+    """Which estimates owe more to their priors than to the data."""
+    robust: bool = False
+    kept_nobs: int | None = None
+    kept_review: Review | None = None
+    kept_intervals: dict[tuple[float, str], intervals.Intervals] = field(default_factory=dict)
+    kept_identity: dict[str, Any] | None = None
+    """What a saved fit knows its model by."""
+
+    @classmethod
+    def of(
+        cls, model: Any, problem: Problem, estimate: Estimate, logliks: Sequence[float]
+    ) -> "Findings":
+        """From a search. It evaluates no likelihood."""
+        layout, records = problem.layout, problem.records
+        naming = Naming(
+            layout.parameters.names,
+            layout.names,
+            layout.params(estimate.x),
+            layout.labels,
+            [record.known for record in records],
+        )
+        region = Region(estimate, layout.lower, layout.upper, layout.start)
+        return cls(
+            records,
+            records,
+            naming,
+            region,
+            np.array(logliks),
+            log_prior_of(problem, estimate.x),
+            source=(model, problem),
+            prior_note=note_at_mode(problem, estimate),
+        )
+
+    @property
+    def estimate(self) -> Estimate:
+        """Where the best start ended."""
+        return self.region.estimate
+
+    @property
+    def logpost(self) -> float:
+        """What the search maximised."""
+        return -float(self.estimate.optimizer.fun)
+
+    @property
+    def loglik(self) -> float:
+        """ln L at the estimate."""
+        return self.logpost - (self.log_prior or 0.0)
+
+    @property
+    def outliers(self) -> tuple[np.ndarray, ...]:
+        """For each record, the readings that the fit left out."""
+        pairs = zip(self.records, self.fitted, strict=True)
+        return tuple(np.isnan(fitted.y) & ~np.isnan(given.y) for given, fitted in pairs)
+
+    @property
+    def has_model(self) -> bool:
+        """Whether there is a likelihood to evaluate."""
+        return self.source is not None
+
+    def _source(self) -> tuple[Any, Problem]:
+        if self.source is None:
+            raise ValueError(
+                "this needs the model, and a saved fit holds only data: open it with "
+                "Fit.load(path, model=...)"
+            )
+        return self.source
+
+    @property
+    def problem(self) -> Problem:
+        """The engine on the fitted records."""
+        return self._source()[1]
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The model with the estimates as its declared values."""
+        return self._source()[0].with_values(dict(self.naming.params), self.records)
+
+    def objective(self) -> Objective:
+        """A new Objective, as the search had it and accurate at the estimate."""
+        region = self.region
+        objective = self.problem.objective(self.estimate.x)
+        objective.refine(self.estimate.x)
+        return replace(objective, start=region.start, lower=region.lower, upper=region.upper)
+
+    @property
+    def nobs(self) -> int:
+        """How many readings count."""
+        if self.kept_nobs is None:
+            self.kept_nobs = self.problem.observations(self.estimate.x)
+        return self.kept_nobs
+
+    @property
+    def review(self) -> Review:
+        """The innovations and the checks."""
+        if self.kept_review is None:
+            problem, x = self.problem, self.estimate.x
+            with warnings.catch_warnings():
+                # The fit has already warned of rounding at this very point.
+                warnings.simplefilter("ignore", PrecisionWarning)
+                filtering = problem.filter(x)
+                effects = own_effects(problem, x, filtering)
+            found = problem.engine.remarks(
+                problem.batch, problem.layout.values(x), dangers_only=False
+            )
+            self.kept_review = Review(
+                filtering.standardized,
+                effects,
+                diagnostics.verdict(self.fitted, filtering.standardized, effects),
+                tuple(remark.text for remark in found),
+            )
+        return self.kept_review
+
+    def confidence(
+        self, level: float, method: str = "wald", progress: bool | None = None
+    ) -> intervals.Intervals:
+        """The free parameters' intervals."""
+        if (level, method) not in self.kept_intervals:
+            region = self.region
+            kept = self.kept_intervals.values()
+            if self.has_model or method == "profile" or any(one.profiled.any() for one in kept):
+                found = intervals.confidence(
+                    self.objective(), self.estimate, level, method, progress
+                )
+            else:
+                found = intervals.wald_alone(self.estimate, region.lower, region.upper, level)
+            self.kept_intervals[level, method] = found
+        return self.kept_intervals[level, method]
+
+    def position(self, record: Any) -> int:
+        """Which record is meant by a position, a name or the Record itself."""
+        return position_among(self.records, record)
+
+    def title(self, position: int) -> str:
+        """Say which record this is, unless there is no other and it has no name."""
+        name = self.records[position].name
+        if name is not None:
+            return f"record {name}"
+        return f"record {position}" if len(self.records) > 1 else ""

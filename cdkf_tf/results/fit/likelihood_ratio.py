@@ -1,0 +1,77 @@
+"""When two fits' likelihoods may be compared, and the test of nested models."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdkf_tf.data.record import Record
+from cdkf_tf.results.fit.findings import SAME_OPTIMUM, Findings
+from cdkf_tf.support.errors import FitWarning, warn
+
+
+class LikelihoodRatio(NamedTuple):
+    """Twice the gain in ln L, the number of extra parameters, and the χ² p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def require_comparable(one: Findings, other: Findings, who: str = "the fits") -> None:
+    """Refuse fits whose likelihoods are densities of different things."""
+    refusal = f"{who} do not count the same observations"
+    if not _same_readings(one.records, other.records):
+        raise ValueError(f"{refusal}: fit both to the same data, with the records in one order")
+    if not _same_readings(one.fitted, other.fitted):
+        raise ValueError(
+            f"{refusal}, as they leave out different outliers: set all those readings to NaN, and "
+            "fit both again without robust"
+        )
+    if one.nobs != other.nobs or not np.array_equal(_spent(one), _spent(other)):
+        raise ValueError(
+            f"{refusal} ({one.nobs} and {other.nobs}), as their diffuse starts use up different "
+            "readings, so which is better would depend on the units of y: give both equally many "
+            "diffuse states, seen in the same outputs, or start from a variance or a parameter"
+        )
+
+
+def _same_readings(ours: Sequence[Record], theirs: Sequence[Record]) -> bool:
+    return len(ours) == len(theirs) and all(
+        np.array_equal(one.y, other.y, equal_nan=True)
+        for one, other in zip(ours, theirs, strict=True)
+    )
+
+
+def _spent(findings: Findings) -> np.ndarray:
+    """How many readings of each output went to fix a diffuse start."""
+    readings = np.isfinite(np.hstack([record.y for record in findings.fitted])).sum(1)
+    if len(readings) == 1 or readings.sum() == findings.nobs:
+        return np.full(len(readings), readings.sum() - findings.nobs)
+    return readings - np.isfinite(findings.review.standardized).sum(1)
+
+
+def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
+    """Test the smaller of two nested models against the larger."""
+    from scipy import special
+
+    require_comparable(one, other)
+    if one.log_prior is not None or other.log_prior is not None:
+        raise ValueError(
+            "a fit with priors ends at the posterior mode and not at the likelihood's maximum, so "
+            "the ratio has no χ² distribution: for this test, fit both models without priors"
+        )
+    small, large = sorted((one, other), key=lambda findings: len(findings.naming.free))
+    df = len(large.naming.free) - len(small.naming.free)
+    statistic = 2 * (large.loglik - small.loglik)
+    if df == 0:
+        raise ValueError("the fits have equally many free parameters: compare their aic or bic")
+    if statistic < -2 * SAME_OPTIMUM:
+        raise ValueError(
+            f"the larger model fits worse, by {-statistic / 2:.3g} in ln L: the models are not "
+            "nested, or the larger missed its optimum"
+        )
+    if one.estimate.fault or other.estimate.fault:
+        warn("a fit did not converge, so the test cannot be trusted", FitWarning)
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))

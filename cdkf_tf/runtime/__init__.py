@@ -1,0 +1,1 @@
+"""Compiling with XLA, and the cache on disk."""
