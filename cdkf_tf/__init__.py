@@ -10,6 +10,7 @@ from cdkf_tf.data.record import Record
 from cdkf_tf.models.linear import Model
 from cdkf_tf.models.nonlinear import NonlinearModel
 from cdkf_tf.parameters.param import Param
+from cdkf_tf.parameters.table import table
 from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
 from cdkf_tf.results.fit.comparison import compare
@@ -45,4 +46,5 @@ __all__ = [
     "compare",
     "design_input",
     "monte_carlo",
+    "table",
 ]

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.data import input_function
+from cdkf_tf.data import input_function, splines
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.kernels.linear.transitions import CHUNK
 from cdkf_tf.kernels.system import Data, Grid, Sample
 from cdkf_tf.runtime.compilation import Cache, padded_length
 from cdkf_tf.support.arrays import Array
 
-# Times this many units in the last place apart differ only by rounding.
-_LAST_PLACES = 4
+_ORDERS = {"zoh": 0, "impulse": 0, "foh": 1, "cubic": splines.ORDER}
 
 
 class Tensors(NamedTuple):
@@ -63,7 +62,7 @@ class Batch:
         self.sizes = np.array([record.t.size for record in records])
         self.starts = np.cumsum(self.sizes) - self.sizes
         largest = np.abs([self.t[self.starts], self.t[self.starts + self.sizes - 1]]).max(0)
-        self.rounding = _LAST_PLACES * np.spacing(largest)
+        self.rounding = splines.LAST_PLACES * np.spacing(largest)
         """For each record, how far apart its times can be through rounding alone."""
         self.y = np.hstack([record.y for record in records])
         self.readings = int(np.count_nonzero(~np.isnan(self.y)))
@@ -74,7 +73,8 @@ class Batch:
             for first, pieces in record.pieces
         }
         holds = {hold for record in records for hold in record.hold}
-        self.order = input_function.ORDER if self._pieces else int("foh" in holds)
+        held_order = max((_ORDERS[hold] for hold in holds), default=0)
+        self.order = input_function.ORDER if self._pieces else held_order
         """The degree of the inputs between samples."""
         self.has_impulses = "impulse" in holds
         self.has_errors = any(record.y_sd is not None for record in records)
@@ -162,6 +162,11 @@ class Batch:
         polynomial[1:, 0] = lasting[:-1]
         if self.order:
             polynomial[1:, 1] = np.diff(u, axis=0) * linear[1:]
+        for start, record in zip(self.starts, self.records, strict=True):
+            if record.slopes is not None:
+                cubic, own = record.held("cubic"), polynomial[start + 1 : start + record.t.size]
+                cubics = splines.cubics(record.t, record.u[cubic], record.slopes[cubic])
+                own[:, : splines.ORDER + 1, cubic] = cubics
         width = (self.order + 1) * self.r
         v = np.zeros((self.count, width + self.r * self.has_impulses))
         v[self._at_samples, :width] = polynomial.reshape(len(u), width)

@@ -45,9 +45,10 @@ class Record:
     u : array of shape (r, N), function of time, or None
     y : array, shape (m, N)
         NaN is a missing value. Every other value counts, the first column too.
-    hold : {"zoh", "foh", "impulse"}, or a list or dict with one for each input
-        Whether an input array is held from each sample to the next, is linear between them, or
-        holds amounts that are each given just after that sample's reading.
+    hold : {"zoh", "foh", "cubic", "impulse"}, or a list or dict with one for each input
+        Whether an input array is held from each sample to the next, is linear between them,
+        follows SciPy's default `CubicSpline` through them, or holds amounts that are each given
+        just after that sample's reading.
     y_sd : array of shape (m, N), or one number, optional
         Each reading's known standard error. Its square adds to the diagonal of `v_cov`.
     known : dict, optional

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.data import input_function, labels
+from cdkf_tf.data import input_function, labels, splines
 from cdkf_tf.support.arrays import Array, as_choice, as_number, as_signals, as_times
 
-HOLDS = ("zoh", "foh", "impulse")
+HOLDS = ("zoh", "foh", "cubic", "impulse")
 _LARGEST_ERROR = 1e150
 
 
@@ -32,6 +32,8 @@ class Signals:
     """Polynomials that stand for an input function, each with the sample at which it begins."""
     known: Mapping[str, float] = field(default_factory=dict)
     """The record's own values of fixed parameters."""
+    slopes: Array | None = None
+    """r×N, if an input has the cubic hold: the slopes of its spline."""
 
     @classmethod
     def convert(cls, t: Any, u: Any, y: Any, hold: Any, y_sd: Any = None) -> "Signals":
@@ -54,7 +56,7 @@ class Signals:
         errors = None if y_sd is None else _as_errors(y_sd, y)
         if not callable(u):
             inputs = np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size)
-            return cls(t, inputs, y, _as_holds(hold, len(inputs)), errors)
+            return cls(t, inputs, y, _as_holds(hold, len(inputs)), errors)._splined()
         inputs = input_function.sampler(u, t)(t)
         holds = _as_holds(hold, len(inputs))
         if "impulse" in holds:
@@ -62,6 +64,9 @@ class Signals:
                 'hold="impulse" needs u as an array of amounts, but u is a function of time'
             )
         return cls(t, inputs, y, holds, errors, u, _pieces(u, t, 0))
+
+    def _splined(self) -> "Signals":
+        return replace(self, slopes=splines.slopes_of(self.t, self.u, self.held("cubic")))
 
     def held(self, kind: str) -> np.ndarray:
         """Which inputs have this kind of hold."""
@@ -90,11 +95,16 @@ class Signals:
         def merged(own: Array, added: Any) -> Array:
             return np.hstack([own, np.broadcast_to(added, (len(own), new.size))])[:, order]
 
-        t = merged(self.t[None], new)[0]
+        t, u, slopes = merged(self.t[None], new)[0], self._inputs_at(new), None
+        if self.slopes is not None:
+            # The spline stays the one through the record's own samples.
+            curved, added = splines.at_times(self.t, self.u, self.slopes, new)
+            u, slopes = np.where(self.held("cubic")[:, None], curved, u), merged(self.slopes, added)
         longer = replace(
             self,
             t=t,
-            u=merged(self.u, self._inputs_at(new)),
+            u=merged(self.u, u),
+            slopes=slopes,
             y=merged(self.y, np.nan),
             y_sd=None if self.y_sd is None else merged(self.y_sd, 0.0),
             pieces=_pieces(self.function, t, 0),
@@ -133,7 +143,7 @@ class Signals:
         if future.function is not None and "impulse" in self.hold:
             raise ValueError("the record has impulses, so u must be an array and not a function")
         times = np.concatenate([self.t, future.t])
-        return replace(
+        longer = replace(
             self,
             t=times,
             u=np.hstack([self.u, future.u]),
@@ -142,6 +152,10 @@ class Signals:
             function=None,
             pieces=self.pieces + _pieces(future.function, times, self.t.size - 1),
         )
+        if future.function is None:
+            return longer._splined()
+        slopes = None if self.slopes is None else np.pad(self.slopes, ((0, 0), (0, t.size)))
+        return replace(longer, slopes=slopes)
 
 
 def _as_holds(hold: Any, inputs: int) -> tuple[str, ...]:

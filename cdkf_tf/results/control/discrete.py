@@ -90,9 +90,9 @@ def _impulses(hold: Any, inputs: int) -> list[bool]:
     holds = list(hold) if isinstance(hold, list | tuple | np.ndarray) else [hold] * max(inputs, 1)
     if inputs and len(holds) != inputs:
         raise ValueError(f"hold has {len(holds)} entries, but the model has {inputs} inputs")
-    if "foh" in holds:
+    for word in (word for word in holds if word in ("foh", "cubic")):
         raise ValueError(
-            'to_discrete cannot take hold="foh", under which x[k + 1] depends on u[k + 1] too'
+            f'to_discrete cannot take hold="{word}", under which x[k + 1] depends on u[k + 1] too'
         )
     return [as_choice(word, "hold", ("zoh", "impulse")) == "impulse" for word in holds][:inputs]
 

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 _MOST_COLUMNS = 4
 _MOST_RECORDS = 48
+# A spline is drawn through this many points, about one for each pixel.
+_CURVE_POINTS = 1000
 # Past this many samples, the search for a legend's best place is slow.
 _LONG_RECORD = 5000
 # In inches.
@@ -148,8 +150,10 @@ def _draw(
                 record.t, shown.outliers[i], "x", color="C3", markersize=5, label="outlier"
             )
     signals = signals_of(record)
+    if signals.slopes is not None:
+        signals, _ = signals.including(np.linspace(record.t[0], record.t[-1], _CURVE_POINTS))
     for panel, u, hold in zip(panels[engine.m :], signals.u, signals.hold, strict=False):
-        panel.input(record.t, u, hold if signals.function is None else "foh")
+        panel.input(signals.t, u, hold if signals.function is None else "foh")
     for panel, name in zip(panels, record.y_names + record.u_names, strict=False):
         panel.finish(name, bottom=panel is panels[-1])
     if shown.title:
