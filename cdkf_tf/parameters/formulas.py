@@ -13,8 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.runtime import programs
-from cdkf_tf.runtime.graphs import TRACING
+from cdkf_tf.runtime.compilation import tracing
 
 _Reference = tuple[int, int]
 """A node's position, and which of its outputs."""
@@ -37,7 +36,7 @@ class Formula:
             with _without_functions():
                 return function(*tensors)
 
-        with TRACING, programs.recording():
+        with tracing():
             traced = tf.function(inlined, autograph=False).get_concrete_function(*specs)
         self.specs = specs
         self.outputs = tf.nest.map_structure(

@@ -1,1 +1,1 @@
-"""Compiling with XLA, and the cache on disk."""
+"""Compiling with XLA, and the cache on disk. The rest of the package uses only `compilation`."""

@@ -1,15 +1,20 @@
-"""Compile kernels with XLA once per shape, and differentiate across compiled kernels."""
+"""Compile kernels with XLA once per shape, and differentiate across compiled kernels.
 
+This is the one module of `runtime` that the rest of the package imports.
+"""
+
+import contextlib
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
 
-from cdkf_tf.runtime import fingerprints, programs
-from cdkf_tf.runtime.graphs import TRACING, Graph, specs_of
+from cdkf_tf.runtime import fingerprints
+from cdkf_tf.runtime.graphs import TRACING, Graph, backend
 from cdkf_tf.runtime.graphs import pullback as pullback
+from cdkf_tf.runtime.plain import specs_of
 
 _SMALLEST_PADDING = 192
 BLOCK = 64 * _SMALLEST_PADDING
@@ -68,13 +73,24 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def trace() -> Graph:
             specs = specs_of(tf.nest.pack_sequence_as(arguments, tensors))
             on_disk = fingerprints.of_trace(kernel, specs, static)
-            # Apart from the caller's graph and tapes, so that the trace is the same for all.
-            with tf.init_scope():
+            with backend().apart():
                 return Graph(functools.partial(kernel, **static), specs, jit=True, key=on_disk)
 
         return cache.get(key, trace)(*tensors)
 
     return call
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Enter this to trace a `tf.function` by other means than `compiled` or a Graph."""
+    with TRACING, backend().tracing():
+        yield
+
+
+def current_device() -> str:
+    """What to give `tf.device` so that another thread uses the same device as this one."""
+    return backend().current_device()
 
 
 def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor) -> Any:
@@ -113,4 +129,4 @@ def with_gradient(function: Callable[[Any], tuple[Any, Callable[[Any], Any]]], i
         ]
         return tf.nest.flatten(backward(tf.nest.pack_sequence_as(outputs, dense)))
 
-    return tf.nest.pack_sequence_as(outputs, programs.tied(tensors, results, gradient))
+    return tf.nest.pack_sequence_as(outputs, backend().tied(tensors, results, gradient))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from cdkf_tf.runtime import fingerprints, programs, store
+from cdkf_tf.runtime import fingerprints, programs, settings, store
 from cdkf_tf.runtime.settings import EXCHANGE
 from cdkf_tf.support import waiting
 
@@ -36,22 +36,29 @@ def prepare(program: programs.Program, takes: Sequence[tf.TensorSpec]) -> str:
         module = store.shared().read(key)
         if module is None:
             module = waiting.interruptibly(lambda: _lower(program, takes))
-            if fingerprints.of_compiler() is not None:
+            if module is not None and fingerprints.of_compiler() is not None:
                 store.shared().write(key, module)
         if module:
             program = programs.from_lowered(module, takes, program.outputs)
     programs.register(program)
-    _offer(program.name)
+    if settings.EXCHANGES:
+        _offer(program.name)
     return program.name
 
 
-def _lower(program: programs.Program, takes: Sequence[tf.TensorSpec]) -> bytes:
-    """The translation, or nothing if it depends on the arguments' values or cannot be read back."""
+def _lower(program: programs.Program, takes: Sequence[tf.TensorSpec]) -> bytes | None:
+    """The translation. Empty if it depends on the arguments' values or cannot be read back.
+
+    None if TensorFlow's means of translating has changed, which `quick.check` cannot see once its
+    own translation is in the store.
+    """
     try:
         module = programs.lower(program, takes)
         programs.lower(programs.from_lowered(module, takes, program.outputs), takes)
     except (ValueError, tf.errors.OpError):
         return b""
+    except Exception:
+        return None
     return module
 
 

@@ -94,11 +94,17 @@ def _source(module: str) -> str | None:
         files = sorted(imported_by(module))
         contents = [file.read_bytes() for file in files]
         # After an edit or an upgrade, the files are no longer the code that this process runs.
-        if not files or any(file.stat().st_ctime > settings.STARTED for file in files):
+        if not files or max(map(_changed_at, files)) > settings.STARTED:
             return None
     except OSError:
         return None
     return digest(*contents)
+
+
+def _changed_at(file: Path) -> float:
+    # A copy may keep an old st_mtime, and on Windows st_ctime is when the file was created.
+    status = file.stat()
+    return max(status.st_mtime, status.st_ctime)
 
 
 def _is_plain(value: Any) -> bool:

@@ -17,11 +17,12 @@ from tensorflow.python import pywrap_tfe
 from tensorflow.python.eager import context, execute, record
 from tensorflow.python.eager.polymorphic_function import atomic_function
 from tensorflow.python.framework.ops import EagerTensor
-from tensorflow.python.ops import control_flow_util
+from tensorflow.python.ops import control_flow_util, control_flow_util_v2
 from tensorflow.python.saved_model import function_deserialization
 from tensorflow.python.saved_model.nested_structure_coder import encode_structure
 
 from cdkf_tf.runtime.fingerprints import digest
+from cdkf_tf.runtime.plain import Backward, specs_of
 
 _PREFIX = "cdkf_"
 _CPU = "/job:localhost/replica:0/task:0/device:CPU:0"
@@ -31,9 +32,6 @@ _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 # These hold names that vary between processes, and do not bear on the values computed.
 _NODE_LABELS = (_GRADIENT, "_class")
 _FUNCTION_LABELS = ("forward_function_name", "backward_function_name", "_construction_context")
-
-Backward = Callable[[Sequence[tf.Tensor], Sequence[Any]], list[Any]]
-"""From a call's inputs, and the gradient by its outputs, to the gradient by its inputs."""
 
 
 class Program(NamedTuple):
@@ -73,15 +71,8 @@ def freeze(traced: Any) -> Program:
         return renamed[name]
 
     name = add(traced.name.decode())
-    return Program(name, functions, traced.captured_inputs, output_specs(traced), own_gradients)
-
-
-def output_specs(traced: Any) -> Any:
-    """The outputs of a concrete function, as `Program.outputs` has them."""
-    return tf.nest.map_structure(
-        lambda output: None if output is None else tf.TensorSpec(output.shape, output.dtype),
-        traced.structured_outputs,
-    )
+    outputs = specs_of(traced.structured_outputs)
+    return Program(name, functions, traced.captured_inputs, outputs, own_gradients)
 
 
 def _live_nodes(function: FunctionDef) -> list[Any]:
@@ -225,6 +216,26 @@ def recording() -> Iterator[None]:
     finally:
         if was_stopped:
             pywrap_tfe.TFE_Py_TapeSetStopOnThread()
+
+
+@contextlib.contextmanager
+def without_debugging() -> Iterator[None]:
+    """Turn off the switches that change a trace, which would outlive them in the caches.
+
+    `enable_check_numerics` and `enable_dump_debug_info` add ops by way of callbacks.
+    """
+    callbacks = context.context().op_callbacks
+    suspended, eagerly = list(callbacks), tf.config.functions_run_eagerly()
+    intermediates = control_flow_util_v2._EXPERIMENTAL_OUTPUT_ALL_INTERMEDIATES_OVERRIDE
+    try:
+        callbacks.clear()
+        tf.config.run_functions_eagerly(False)
+        control_flow_util_v2.set_output_all_intermediates(None)
+        yield
+    finally:
+        callbacks[:] = suspended
+        tf.config.run_functions_eagerly(eagerly)
+        control_flow_util_v2.set_output_all_intermediates(intermediates)
 
 
 def is_plain_call() -> bool:

@@ -12,6 +12,10 @@ STARTED = time.time()
 EXCHANGE = "ram://cdkf_tf"
 """The folder, in TensorFlow's file system in memory, where XLA leaves and looks for executables."""
 
+EXCHANGES = os.environ.get("CDKF_TF_CACHE") != "0" and sys.platform != "win32"
+"""Whether XLA is to use it. If XLA cannot write there it fails the user's call, and that folder
+has not been tried with the separators of Windows."""
+
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options"
 _LOOP_BYTES = 1 << 20
@@ -50,10 +54,7 @@ def _update(name: str, value: str) -> None:
 if os.environ.get("CDKF_TF_XLA_FLAG") != "0":
     _update("XLA_FLAGS", with_loop_option(os.environ.get("XLA_FLAGS", "")))
 
-_update(
-    "TF_XLA_FLAGS",
-    with_exchange(os.environ.get("TF_XLA_FLAGS", ""), os.environ.get("CDKF_TF_CACHE") != "0"),
-)
+_update("TF_XLA_FLAGS", with_exchange(os.environ.get("TF_XLA_FLAGS", ""), EXCHANGES))
 
 # By default the first process claims nearly all of a GPU's memory, and a second one finds none.
 os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")

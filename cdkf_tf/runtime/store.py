@@ -119,17 +119,19 @@ def chosen_folder() -> Path | None:
 
 
 def _user_folder() -> Path:
-    if sys.platform == "win32":
-        return Path.home() / "AppData" / "Local"
     if sys.platform == "darwin":
         return Path.home() / "Library" / "Caches"
-    named = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    return named if named.is_absolute() else Path.home() / ".cache"
+    variable, usual = ("XDG_CACHE_HOME", ".cache")
+    if sys.platform == "win32":
+        variable, usual = ("LOCALAPPDATA", "AppData/Local")
+    named = Path(os.environ.get(variable, ""))
+    return named if named.is_absolute() else Path.home() / usual
 
 
 def _is_private(path: Path, status: os.stat_result) -> bool:
-    if sys.platform == "win32":  # Its modes say nothing, but a home is its user's alone.
-        return path.resolve().is_relative_to(Path.home())
+    if sys.platform == "win32":  # Its modes say nothing, but these two are their user's alone.
+        own = (Path.home(), _user_folder())
+        return any(path.resolve().is_relative_to(folder.resolve()) for folder in own)
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 

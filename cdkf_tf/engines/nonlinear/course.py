@@ -13,8 +13,7 @@ from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
 from cdkf_tf.kernels.nonlinear.system import Control, Records, Steps
-from cdkf_tf.runtime import programs
-from cdkf_tf.runtime.compilation import Cache, Graph
+from cdkf_tf.runtime.compilation import Cache, Graph, current_device
 from cdkf_tf.support import waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 
@@ -122,7 +121,7 @@ class Course:
         self, kernel: Callable[..., Any], *arguments: Any, often: bool = False, **static: Hashable
     ) -> AbstractContextManager[None]:
         """During the block, another core compiles what `run` needs, by running it."""
-        graph, device = self._graph(kernel, arguments, often, static), programs.current_device()
+        graph, device = self._graph(kernel, arguments, often, static), current_device()
         if graph.has_run:
             return nullcontext()
 

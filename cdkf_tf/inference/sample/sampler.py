@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -148,12 +149,15 @@ def run_chain(
         ["x", "log_jacobian"],
         make_initial_point_fn=lambda seed: start.copy(),
     )
+    # Later versions of nutpie deprecate the second spelling, and earlier ones lack the first.
+    low_rank: dict[str, object] = {"adaptation": "low_rank"}
+    if "adaptation" not in inspect.signature(nutpie.sample).parameters:
+        low_rank = {"low_rank_modified_mass_matrix": True}
     running = nutpie.sample(
         model,
         draws=settings.draws,
         tune=settings.warmup,
         target_accept=settings.target_accept,
-        low_rank_modified_mass_matrix=True,
         mass_matrix_eigval_cutoff=_STRETCH,
         chains=1,
         cores=1,
@@ -161,6 +165,7 @@ def run_chain(
         save_warmup=False,
         progress_bar=False,
         blocking=False,
+        **low_rank,
     )
     trace = _finish(running, target)
     kept, found = trace.posterior.isel(chain=0), trace.sample_stats.isel(chain=0)
