@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdkf_tf.data.labels import without_arrow
 from cdkf_tf.support.arrays import Array
 
 _SECONDS = {
@@ -115,7 +116,7 @@ def as_dates(values: Any, what: str, *, rows: Any = None, zone: Any = None) -> A
     """
     import pandas as pd
 
-    index = pd.Index(values)
+    index = without_arrow(pd.Index(values))
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(index.tolist())
     kind = pd.api.types.infer_dtype(index, skipna=True)

@@ -2,7 +2,7 @@
 
 import numbers
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +89,7 @@ class FrameReader:
             )
         if frame.index.nlevels == len(grouping):
             raise ValueError("the frame's index names the groups, so name the time column with t=")
-        return frame.index.droplevel(grouping)
+        return labels.without_arrow(frame.index.droplevel(grouping))
 
     def _numbers(self, cells: Any, what: str) -> Array:
         frames.require_no_digits_as_text(cells, what)
@@ -173,6 +173,7 @@ class FrameReader:
                 "interleaved: name the time column with t=",
                 CdkfWarning,
             )
+        _warn_of_like_names(found)
         for key, rows in found.items():
             if len(rows) == 1 and labels.folded(key[0]) in _SUMMARY_ROWS:
                 warn(
@@ -274,6 +275,20 @@ class FrameReader:
             if len(values) == falls.size + 1 and np.array_equal(changes, falls):
                 return label
         return None
+
+
+def _warn_of_like_names(groups: Iterable[tuple[str, ...]]) -> None:
+    spellings: dict[tuple[str, ...], list[str]] = {}
+    for key in groups:
+        spellings.setdefault(tuple(map(labels.folded, key)), []).append(", ".join(key))
+    alike = [names for names in spellings.values() if len(names) > 1]
+    if alike:
+        more = f", as do {len(alike) - 1} more sets of groups" if alike[1:] else ""
+        warn(
+            f"the groups {alike[0]} differ only in case or spaces{more}. Each becomes a record "
+            "of its own: if they are one, give them one spelling",
+            CdkfWarning,
+        )
 
 
 def _group_name(key: Any) -> str:

@@ -74,14 +74,16 @@ class Columns:
         """One column, as a Series."""
         own = self.find(label)
         if own in self._levels:
-            return self._frame.index.get_level_values(own).to_series(index=self._frame.index)
+            level = labels.without_arrow(self._frame.index.get_level_values(own))
+            return level.to_series(index=self._frame.index)
         if self._frame[own].ndim != 1:
             raise ValueError(f"the frame has several columns named {own!r}: rename them")
-        return self._frame[own]
+        return labels.without_arrow(self._frame[own])
 
     def unused(self) -> list[tuple[Hashable, Any]]:
         """The columns that nobody has asked for, each with its label."""
-        return [(label, cells) for label, cells in self._frame.items() if label not in self._asked]
+        left = (column for column in self._frame.items() if column[0] not in self._asked)
+        return [(label, labels.without_arrow(cells)) for label, cells in left]
 
     def _not_found(self, label: Hashable) -> str:
         names = list(map(str, self._frame.columns))

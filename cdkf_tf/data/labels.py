@@ -1,6 +1,6 @@
 """Make the labels of pandas objects count: match them by name, or say that they differ.
 
-Nothing here imports pandas. An array has no labels, and passes through untouched.
+An array has no labels, and passes through untouched.
 """
 
 import unicodedata
@@ -20,6 +20,18 @@ def is_frame(value: Any) -> bool:
 def is_series(value: Any) -> bool:
     """Whether this is a pandas Series."""
     return hasattr(value, "iloc") and not hasattr(value, "columns")
+
+
+def without_arrow(cells: Any) -> Any:
+    """A Series or an index as pandas holds it by default. Arrow's types go by other kinds."""
+    if not hasattr(getattr(cells, "dtype", None), "pyarrow_dtype"):
+        return cells
+    import pandas as pd
+
+    values = cells.array.__arrow_array__().to_pandas().array
+    if is_series(cells):
+        return pd.Series(values, cells.index, name=cells.name)
+    return pd.Index(values, name=cells.name)
 
 
 def default_names(letter: str, count: int) -> tuple[str, ...]:

@@ -44,7 +44,8 @@ class Record:
         Times that do not decrease. They may be uneven and may repeat. The prior belongs to `t[0]`.
     u : array of shape (r, N), function of time, or None
     y : array, shape (m, N)
-        NaN is a missing value. Every other value counts, the first column too.
+        NaN is a missing value. Every other value counts, the first column too. A record
+        with no reading adds nothing to ln L, and can still be forecast.
     hold : {"zoh", "foh", "cubic", "impulse"}, or a list or dict with one for each input
         Whether an input array is held from each sample to the next, is linear between them,
         follows SciPy's default `CubicSpline` through them, or holds amounts that are each given
@@ -77,7 +78,6 @@ class Record:
         y_sd = labels.errors_in_order(y_sd, _listed(y_names) or labels.signal_names(y))
         hold = labels.holds_in_order(hold, _listed(u_names) or labels.signal_names(u))
         signals = Signals.convert(t, u, y, hold, y_sd)
-        signals.require_observation()
         self._signals = replace(signals, known=_as_known(known))
         self._about = Description(
             hold if isinstance(hold, str) else signals.hold,
@@ -317,7 +317,7 @@ def description_of(record: Any) -> Description:
 
 
 def assemble(signals: Signals, description: Description) -> Record:
-    """A Record from parts that have been checked. It need not hold any reading."""
+    """A Record from parts that have been checked."""
     record = Record.__new__(Record)
     record._signals, record._about, record._batches = signals, description, {}
     return record
@@ -355,12 +355,6 @@ def times_in(record: Record, t: Any, name: str = "t") -> Array:
     if times.ndim != 1 or not times.size:
         raise ValueError(f"{name} has shape {times.shape}, but must be a flat list of times")
     return times
-
-
-def dates_of(record: Record, t: Any) -> Any:
-    """Times on the record's axis as a pandas index of dates or durations, if it came from such."""
-    clock = description_of(record).clock
-    return None if clock is None else clock.dates(np.atleast_1d(t))
 
 
 def inputs_for(record: Record, u: Any, t: Any) -> Any:

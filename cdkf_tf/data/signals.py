@@ -15,7 +15,7 @@ _LARGEST_ERROR = 1e150
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Checked arrays of our own. Unlike a Record, they need not hold any observation."""
+    """Checked arrays of our own."""
 
     t: Array
     u: Array

@@ -60,6 +60,8 @@ class Problem:
     def __init__(self, engine: Engine, data: Any, th: Any = None, *, fitting: bool = False) -> None:
         self.engine = engine
         self.records: tuple[Record, ...] = as_records(data)
+        if fitting and not self.batch.readings:
+            raise ValueError("nothing is observed: y holds no value, or only NaN")
         per_record = engine.parameters.per_record.any()
         self.owners = [
             Owner(record.name, record.known, digest_of(record) if per_record else "")

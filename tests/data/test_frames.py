@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from cdkf_tf import CdkfWarning, Record
-from cdkf_tf.data.record import dates_of, description_of, times_in
+from cdkf_tf.data.record import description_of, times_in
 
 DAYS = pd.to_datetime(["2024-01-01", "2024-01-02", "2024-03-01"])
 
@@ -142,7 +142,7 @@ def test_groups_in_the_index_and_by_several_columns():
         records = Record.from_groups(df, ["site", "run"], "y", t=t, time_unit="D", y_sd=0.1)
         assert [record.name for record in records] == ["a, 1", "b, 1", "b, 2"]
         assert [record.t.tolist() for record in records] == [[0, 2], [0], [0]]
-        assert dates_of(records[2], 1)[0] == pd.Timestamp("2024-03-02")
+        assert description_of(records[2]).clock.dates([1])[0] == pd.Timestamp("2024-03-02")
         assert records[0].y_sd.tolist() == [[0.1, 0.1]]
 
 
@@ -150,7 +150,6 @@ def test_groups_in_the_index_and_by_several_columns():
     ("text", "message"),
     [
         ("g,t,y,k\na,0,1,1\n,1,1,1", "'g' names no group in row 1"),
-        ("g,t,y,k\na,0,1,1\nb,0,,1", "in the group 'b', nothing is observed"),
         ("g,t,y,k\na,0,1,1\nb,0,1,2\nb,1,1,3", "in the group 'b', column 'k' varies"),
         ("g,t,y,k\na,1,1,1\nb,0,1,1\na,0,1,1", "in the group 'a'.*row 2: sort"),
         ("g,t,y,k,day\na,0,1,1,1\na,1,1,1,1\na,0,1,1,2\na,1,1,1,2", "add 'day' to by"),
@@ -164,6 +163,18 @@ def test_bad_groups(text, message):
 def test_row_numbers_of_interleaved_groups_draw_a_warning():
     with pytest.warns(CdkfWarning, match="interleaved"):
         Record.from_groups(csv("g,y\na,1\nb,1\na,1"), "g", "y")
+
+
+@pytest.mark.parametrize(
+    ("rooms", "count"),
+    [(["north", "NORTH", "north "], 2), (["Room 1", "room1", "ß", "SS"], 4)],
+)
+def test_groups_with_like_names_draw_one_warning(rooms, count):
+    table = pd.DataFrame({"room": rooms, "day": 1, "t": range(len(rooms)), "y": 1.0})
+    for by in ("room", ["day", "room"]):
+        with pytest.warns(CdkfWarning, match=f"{rooms[1]}'] differ only in case") as caught:
+            assert len(Record.from_groups(table, by, "y", t="t")) == count
+        assert len(caught) == 1
 
 
 def test_a_row_of_totals_draws_a_warning_and_accents_have_one_spelling():
@@ -184,7 +195,7 @@ def test_a_row_of_totals_draws_a_warning_and_accents_have_one_spelling():
 )
 def test_times_turn_back_into_their_dates(dates):
     record = Record.from_frame(pd.DataFrame({"y": 1.0}, dates), "y", time_unit="h")
-    found = dates_of(record, record.t)
+    found = description_of(record).clock.dates(record.t)
     assert found.equals(dates) and found.dtype == dates.dtype
 
 
@@ -193,4 +204,3 @@ def test_text_names_a_time_in_the_records_own_zone():
     record = Record.from_frame(pd.DataFrame({"y": 1.0}, dates), "y", time_unit="h")
     assert times_in(record, "2024-03-31 04:00").tolist() == [3]
     assert times_in(record, "2024-03-31 04:00Z").tolist() == [5]
-    assert dates_of(Record([0], None, [1]), 0) is None

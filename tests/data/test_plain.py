@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cdkf_tf import Record
 from cdkf_tf.data.plain import from_plain, to_plain
-from cdkf_tf.data.record import blanked, dates_of, digest_of, signals_of, with_readings
+from cdkf_tf.data.record import blanked, description_of, digest_of, signals_of, with_readings
 
 HOURS = pd.date_range("2024-03-30", periods=3, freq="h")
 
@@ -29,7 +29,8 @@ def restored(record):
 def assert_same_experiment(copy, record):
     for name in ("t", "u", "y_sd", "hold", "known", "name", "y_names", "u_names", "t_name"):
         assert_array_equal(getattr(copy, name), getattr(record, name))
-    pd.testing.assert_index_equal(dates_of(copy, [0, 5000]), dates_of(record, [0, 5000]))
+    dates = (description_of(one).clock.dates([0, 5000]) for one in (copy, record))
+    pd.testing.assert_index_equal(*dates)
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin", "UTC", "+05:30", "durations"])

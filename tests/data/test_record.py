@@ -112,7 +112,6 @@ AUTUMN = pd.to_datetime(["2024-10-27 02:30", "2024-10-27 02:00", "2024-10-27 02:
         (frame(t=[SPRING[0], pd.NaT, SPRING[2]]), {"t": "t"}, r"no time \(NaT\) in row 1"),
         (frame(u=SPRING), {"u": "u", "t": "u"}, "column 'u' holds dates"),
         (frame(y=[1, np.inf, 3]), {}, "column 'y'.*infinite"),
-        (frame(y=np.nan), {}, "nothing is observed"),
         (frame()[:0], {}, "no rows"),
         (frame(), {"time_unit": "m"}, "time_unit is 'm'"),
         (frame().rename(columns={"u": "y"}), {}, "several columns named 'y'"),

@@ -74,7 +74,6 @@ BAD_OUTPUTS = {
     "transposed": (Y.T, r"pass y\.T"),
     "rows": (Y[:1], "y has 1 rows but H has 2"),
     "infinite": (put(Y, np.inf), "is infinite"),
-    "all missing": (Y * np.nan, "nothing is observed"),
     "None": (None, "y is None"),
     "three axes": (Y[None], "signals go in rows"),
 }
@@ -94,6 +93,12 @@ def test_bad_outputs(entry, fault):
     y, message = BAD_OUTPUTS[fault]
     with pytest.raises((ValueError, TypeError), match=message):
         ENTRIES[entry](awkward(), T, U, y, None)
+
+
+@pytest.mark.parametrize("entry", ["lik", "dL", "mle_fit", "fit"])
+def test_no_reading_at_all(entry):
+    with pytest.raises(ValueError, match="nothing is observed"):
+        ENTRIES[entry](awkward(), T, U, Y * np.nan, None)
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,7 @@ from tests.fixtures import SCALAR
 
 RANDOM = np.random.default_rng(0)
 U, NOISE = RANDOM.normal(size=(2, 150))
+PULSES = (np.arange(150) % 70 > 64).astype(float)
 NAMES = {"y_names": ["$\\bad{ <i>"], "u_names": ["heat"], "t_name": "$t^$"}
 BLIND = SCALAR | {"C": 0, "G": 0, "x0_cov": 0, "v_cov": 1}
 
@@ -160,3 +161,19 @@ def test_plots(model):
         result.plot_diagnostics(ax)
     with pytest.raises(ValueError, match="record is 1"):
         result.plot(record=1)
+
+
+@pytest.mark.parametrize(
+    ("errors", "failed"),
+    [(8.0 * np.roll(np.diff(PULSES, prepend=0), 1), "input"), (8.0 * np.roll(PULSES, 20), "white")],
+    ids=["a wrong response to each step", "a missing input"],
+)
+def test_heavy_tails_from_wrong_dynamics_do_not_suggest_a_robust_fit(model, errors, failed):
+    result = model.fit(Record(np.arange(150), PULSES, NOISE + errors)).diagnostics()
+    assert result.heavy_tailed == ("y",)
+    assert any(failed in test.name and not test.passed for test in result.tests)
+    assert "robust" not in result.verdict + str(result)
+
+
+def test_two_valued_noise_has_light_tails_however_long():
+    assert all(residual_tests.shape(np.resize([-1.0, 1.0], n)).tails < 0 for n in (10, 50, 5000))

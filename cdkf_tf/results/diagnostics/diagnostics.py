@@ -37,6 +37,10 @@ _MEANINGS = {
     "input": "are correlated with the input {}, whose effect the model gets wrong",
 }
 _HEAVY_TAILS = "are not normal, but have heavy tails: look for outliers, or fit with robust=True"
+_TAILS_AND_DYNAMICS = (
+    "are not normal, but have heavy tails, which wrong dynamics also cause: unless plot() shows "
+    "runs of wild readings, mend the dynamics first"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,8 +76,14 @@ class Diagnostics(Reported):
 
     def _meaning(self, test: ResidualTest) -> str:
         if test.name == "normality" and test.output in self.heavy_tailed:
-            return _HEAVY_TAILS
+            return _HEAVY_TAILS if self._blames_outliers else _TAILS_AND_DYNAMICS
         return _MEANINGS[test.name].format(test.input)
+
+    @property
+    def _blames_outliers(self) -> bool:
+        """Whether the tails are heavy though nothing in the past predicts the innovations."""
+        dynamics = (test for test in self.tests if test.name in ("whiteness", "input"))
+        return bool(self.heavy_tailed) and all(test.passed for test in dynamics)
 
     @property
     def verdict(self) -> str:
@@ -86,7 +96,7 @@ class Diagnostics(Reported):
         parts = [_in_brief(test) for test in failed[:_MOST_IN_VERDICT]]
         if len(failed) > _MOST_IN_VERDICT:
             parts.append(f"{len(failed) - _MOST_IN_VERDICT} more")
-        advice = "; for the heavy tails, try robust=True" if self.heavy_tailed else ""
+        advice = "; for the heavy tails, try robust=True" if self._blames_outliers else ""
         return f"Diagnostics FAILED: {', '.join(parts)}. See diagnostics(){advice}."
 
     def summary(self) -> Report:

@@ -5,6 +5,7 @@ statistics are several times too small, so a small p-value must be borne out by 
 law holds that far out.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -116,25 +117,18 @@ class Shape(NamedTuple):
 
 def shape(z: Array) -> Shape:
     """By D'Agostino's (1970) and by Anscombe and Glynn's (1983) transformations."""
-    n, z = float(z.size), z - z.mean()
+    from scipy import stats
+
     if np.ptp(z) <= _NO_SPREAD:
         return Shape(0.0, -np.inf)
-    squares = z * z / np.mean(z * z)
-    skew = np.mean(squares * z) / z.std() * np.sqrt((n + 1) * (n + 3) / (6 * (n - 2)))
-    beta = 3 * (n * n + 27 * n - 70) * (n + 1) * (n + 3) / ((n - 2) * (n + 5) * (n + 7) * (n + 9))
-    w2 = np.sqrt(2 * (beta - 1)) - 1
-    skew = np.arcsinh(skew * np.sqrt((w2 - 1) / 2)) / np.sqrt(np.log(w2) / 2)
-
-    spread = np.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
-    excess = (np.mean(squares**2) - 3 * (n - 1) / (n + 1)) / spread
-    lean = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
-    lean *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
-    A = 6 + 8 / lean * (2 / lean + np.sqrt(1 + 4 / lean**2))
-    room = 1 + excess * np.sqrt(2 / (A - 4))
-    if room <= 0:
-        return Shape(float(skew), -np.inf)
-    tails = (1 - 2 / (9 * A) - np.cbrt((1 - 2 / A) / room)) / np.sqrt(2 / (9 * A))
-    return Shape(float(skew), float(tails))
+    z = z - z.mean()
+    with warnings.catch_warnings():
+        # Some versions warn below 20 values, where the second test of `normality` guards it.
+        warnings.filterwarnings("ignore", ".*kurtosistest")
+        skew, tails = stats.skewtest(z).statistic, stats.kurtosistest(z).statistic
+    # The transformation has a pole, beyond which the lightest tails of all come out as heavy.
+    is_light = np.mean(z**4) < 2 * np.mean(z**2) ** 2
+    return Shape(float(skew), float(-abs(tails) if is_light else tails))
 
 
 def normality(z: Array) -> Outcome:
