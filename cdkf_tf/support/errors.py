@@ -1,8 +1,9 @@
 """The package's exceptions and warnings."""
 
+import re
 import sys
+import traceback
 import warnings
-from types import FrameType
 
 
 class UndefinedLikelihoodError(ValueError):
@@ -38,9 +39,18 @@ class PrecisionWarning(CdkfWarning):
 
 
 def warn(message: str, category: type[CdkfWarning]) -> None:
-    """Warn at the first line of the call stack that is outside the package."""
-    level = 1
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("cdkf_tf."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn at the first line of the call stack that is outside the package.
+
+    One call into the package gives one warning for each cause, however many of its starts, records
+    or draws meet that cause.
+    """
+    stack = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    ours = [frame.f_globals.get("__name__", "").startswith("cdkf_tf.") for frame in stack]
+    outermost = stack[len(ours) - 1 - ours[::-1].index(True)]
+    # Python keeps such a registry in a module's globals. In a frame's locals it ends with the call.
+    said = outermost.f_locals.setdefault("__cdkf_tf_warnings__", set())
+    # A warning of lost digits gives figures, which differ from point to point.
+    cause = re.sub(r"-?\d[\d.e+-]*", "", message) if category is PrecisionWarning else message
+    if cause not in said:
+        warnings.warn(message, category, stacklevel=1 + [*ours, False].index(False))
+        said.add(cause)

@@ -67,7 +67,7 @@ def test_an_input_function_is_still_known_between_the_samples():
 @pytest.mark.parametrize(
     ("in_plain", "in_arrays"),
     [
-        ({"hold": "cubic"}, {}),
+        ({"hold": "quartic"}, {}),
         ({"known": [1]}, {}),
         ({"y_names": ["a", "b"]}, {}),
         ({"clock": {"unit": "h"}}, {}),
