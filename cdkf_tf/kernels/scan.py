@@ -1,4 +1,4 @@
-"""The one loop that every kernel runs, with a gradient that suits XLA.
+"""A loop over samples, with a gradient that suits XLA.
 
 TensorFlow's own gradient of a loop keeps every intermediate value, and under XLA it needs the
 number of turns at compile time. This one keeps only the state. Going backwards, it repeats each

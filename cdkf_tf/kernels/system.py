@@ -5,8 +5,9 @@ n states, r inputs, m outputs, K rows of transitions, L samples with padding.
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
+
+from cdkf_tf.kernels.lanes import identity
 
 
 class Dynamics(NamedTuple):
@@ -30,7 +31,7 @@ class Sensor(NamedTuple):
         """With a Sample's own variances added to R."""
         if not variance.shape[0]:
             return self
-        return self._replace(R=self.R + variance * np.eye(variance.shape[0]))
+        return self._replace(R=self.R + variance * identity(variance))
 
 
 class Transition(NamedTuple):
@@ -100,8 +101,10 @@ class Criterion(NamedTuple):
     """About how many times rounding errors were magnified."""
     contrast: tf.Tensor
     """The largest output over the smallest innovation: the same for errors in the Transitions."""
-    mark: tf.Tensor
-    """The sample at which something that the filter's own docstring names happened, or -1."""
+    held_from: tf.Tensor = -1
+    """The sample from which a fast path held the gain, or -1 if none served."""
+    singular_at: tf.Tensor = -1
+    """The first sample at which the square-root filter met a singular B, or -1."""
     spent: tf.Tensor = 0.0
     """How many observations went to fix a diffuse start, and so do not count."""
     frailty: tf.Tensor = 0.0

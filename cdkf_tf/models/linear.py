@@ -168,8 +168,9 @@ class Model(BaseModel[LinearEngine]):
         """The gradient of `lik`, shape (s,), by "autodiff" or by the "sensitivity" equations."""
         batch, values = batch_of(self._thesis_record(t, u, y)), self.engine.parameters.resolve(th)
         if as_choice(method, "method", _GRADIENTS) == "sensitivity":
-            criterion = self.engine.prepare_one(batch, values)
-            return criterion.by_sensitivities(values, verify=True).gradient
+            likelihood = self.engine.likelihood(batch)
+            plan = likelihood.plan(values[None])
+            return likelihood.by_sensitivities(values, plan, verify=True).gradient
         return self.engine.evaluate(batch, values, gradient=True).gradient
 
     def yhat(self, t: Any, u: Any, y: Any, th: Any = None) -> Array:
@@ -213,10 +214,11 @@ class Model(BaseModel[LinearEngine]):
             )
         layout, batch = problem.layout, problem.batch
         if as_choice(gradient, "gradient", _GRADIENTS) == "sensitivity":
-            criterion = self.engine.prepare_one(batch, layout.values(layout.start))
+            likelihood = self.engine.likelihood(batch)
+            plan = likelihood.plan(layout.values(layout.start)[None])
 
             def by_sensitivities(x: Array) -> tuple[float, Array]:
-                return criterion.by_sensitivities(layout.values(x), verify=False)
+                return likelihood.by_sensitivities(layout.values(x), plan, verify=False)
 
             objective = replace(objective, function=by_sensitivities)
         objective.require_start()

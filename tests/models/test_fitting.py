@@ -19,7 +19,7 @@ from cdkf_tf import (
     Param,
     Record,
 )
-from cdkf_tf.engines.linear import likelihood
+from cdkf_tf.engines.linear import points
 from tests import reference
 from tests.fixtures import GRID, LAG, SCALAR, lag
 
@@ -89,9 +89,9 @@ def normal():
 
 @pytest.mark.parametrize("method", ["L-BFGS-B", "BFGS", "SLSQP", "Nelder-Mead"])
 def test_an_undefined_trial_step_does_not_end_the_fit(method, normal, monkeypatch):
-    tried, evaluate = [], likelihood.evaluate
+    tried, evaluate = [], points.evaluate
     monkeypatch.setattr(
-        likelihood, "evaluate", lambda *a, **k: tried.append(a[2]) or evaluate(*a, **k)
+        points, "evaluate", lambda *a, **k: tried.extend(a[2].copy()) or evaluate(*a, **k)
     )
     result = normal.mle_fit([3, 1], GRID, None, VALUES, method=method, check=False)
     assert min(values[1] for values in tried) <= 0
@@ -240,7 +240,7 @@ def test_an_interrupted_fit_leaves_the_model_usable(y, monkeypatch):
         Model(**LAG, th=[0.5, 2]),
         Record(GRID, U, y),
         [],
-        likelihood.evaluate,
+        points.evaluate,
     )
 
     def interrupt(*arguments, **keywords):
@@ -252,11 +252,11 @@ def test_an_interrupted_fit_leaves_the_model_usable(y, monkeypatch):
 
     # First in the middle of tracing, and then in the middle of the search.
     with monkeypatch.context() as patch:
-        patch.setattr(likelihood.kernels, "from_matrices", interrupt)
+        patch.setattr(points.kernel, "evaluate", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit(record)
     with monkeypatch.context() as patch:
-        patch.setattr(likelihood, "evaluate", interrupt)
+        patch.setattr(points, "evaluate", interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit(record, starts=3)
     assert model.th.tolist() == [0.5, 2]

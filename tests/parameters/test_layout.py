@@ -6,7 +6,7 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 
 from cdkf_tf import Model, Param, Record
-from cdkf_tf.engines.linear.engine import LinearCriterion
+from cdkf_tf.engines.linear import point
 from tests import reference
 from tests.fixtures import AWKWARD, SCALAR, TH, awkward_data, awkward_spec
 
@@ -117,7 +117,7 @@ def test_many_records_with_their_own_values_go_in_one_call(changes, start, monke
     ]
     data = [Record(t, u, y, hold, y_sd=sd) for t, u, y, hold, sd in parts]
     own = TH[2:, None] * random.uniform(0.8, 1.2, (3, 9))
-    monkeypatch.setattr(LinearCriterion, "__init__", lambda *_: pytest.fail("a call for a record"))
+    monkeypatch.setattr(point, "evaluate", lambda *_, **__: pytest.fail("a call for a record"))
     value, gradient = model.loglik_and_grad(data, [*TH[:2], *own.ravel()])
 
     def of(k):

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.kernels.linear.diffuse import ROUNDING
-from cdkf_tf.kernels.linear.flat_prior import Views
+from cdkf_tf.kernels.linear.flat_prior import Views, only
 from cdkf_tf.kernels.system import Data
 from cdkf_tf.runtime.compilation import padded_length
 from cdkf_tf.support.arrays import Array
@@ -127,16 +127,22 @@ def _widened(
     return np.arange(lengths.size) < first
 
 
+def hand_over(anchors: Anchors, batch: Batch) -> int:
+    """The step at which a quicker filter can take over, or 0 if that is not worth while."""
+    if len(batch.records) > 1 or not anchors.complete:
+        return 0
+    split = 2 * (int(batch.step_of[anchors.chosen].max(initial=0)) + 1) + _MARGIN
+    return split if batch.count > split + _WORTH_A_TAIL else 0
+
+
 def views(anchors: Anchors, batch: Batch, *, with_tail: bool) -> Views:
     """The batch's data for each pass. There is a tail only if one is wanted and can be had."""
     data, samples = batch.tensors.data, batch.samples
     chosen = batch.step_of[anchors.chosen]
-    needed = int(chosen.max(initial=0)) + 1
-    split = 2 * needed + _MARGIN
+    split = hand_over(anchors, batch) if with_tail else 0
     head = data
     tail: Data | tuple[()] = ()
-    long = len(batch.records) == 1 and batch.count > split + _WORTH_A_TAIL
-    if with_tail and anchors.complete and long:
+    if split:
         later = np.arange(batch.length) >= split
         tail = Data(
             data.samples._replace(observed=tf.constant(samples.observed * later[:, None, None])),
@@ -148,11 +154,6 @@ def views(anchors: Anchors, batch: Batch, *, with_tail: bool) -> Views:
         first = tf.nest.map_structure(lambda part: part[:size], data.samples)
         head = Data(first, data.index[:size], tf.constant(split), tf.constant(split))
 
-    observed = np.zeros(head.samples.observed.shape)
-    observed[chosen] = samples.observed[chosen]
-    blank = head.samples._replace(
-        y=tf.zeros_like(head.samples.y),
-        observed=tf.constant(observed),
-        variance=tf.zeros_like(head.samples.variance),
-    )
-    return Views(head, head._replace(samples=blank, count=tf.constant(needed)), tail)
+    marks = np.zeros(len(head.index))
+    marks[chosen] = 1
+    return Views(head, only(head, tf.constant(marks)), tail)

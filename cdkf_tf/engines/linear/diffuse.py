@@ -1,14 +1,16 @@
 """The likelihood of a diffuse start, kept continuous where a state drops out of sight."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import anchors, likelihood
+from cdkf_tf.engines.linear import anchors, point
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.likelihood import Outcome
+from cdkf_tf.engines.linear.point import Outcome
+from cdkf_tf.kernels.system import Criterion
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
@@ -33,21 +35,26 @@ def anchors_at(discretisation: Discretisation, batch: Batch, values: Array) -> A
     matrices = structure.evaluate(values)
     chosen = anchors.choose(matrices.F, matrices.H, structure.diffuse, batch)
     chosen = chosen._replace(complete=False)
-    spent = likelihood.evaluate(discretisation, batch, values, False, chosen).criterion.spent
+    spent = point.evaluate(discretisation, batch, values, False, chosen).criterion.spent
     if spent < 0:
         chosen = chosen._replace(chosen=np.ones_like(chosen.chosen))
-        spent = likelihood.evaluate(discretisation, batch, values, False, chosen).criterion.spent
+        spent = point.evaluate(discretisation, batch, values, False, chosen).criterion.spent
     return chosen._replace(rank=int(spent))
+
+
+def is_sound(result: Criterion, rank: Any, weakest: Any) -> Any:
+    """Whether the readings fixed what the anchors expect, and firmly. All may be arrays."""
+    return (result.spent == rank) & (result.frailty * np.minimum(_WEAK, _UNUSUAL * weakest) < 1)
 
 
 def evaluate(
     discretisation: Discretisation, batch: Batch, values: Array, gradient: bool, chosen: Anchors
 ) -> Outcome | None:
     """The criterion, or None if the readings fix another number of directions than `chosen`."""
-    result = likelihood.evaluate(discretisation, batch, values, gradient, chosen)
-    whole = result.criterion.spent == chosen.rank
-    if whole and result.criterion.frailty * min(_WEAK, _UNUSUAL * chosen.weakest) < 1:
+    result = point.evaluate(discretisation, batch, values, gradient, chosen)
+    if is_sound(result.criterion, chosen.rank, chosen.weakest):
         return result
+    whole = result.criterion.spent == chosen.rank
     frailty = result.criterion.frailty if whole else np.inf
     with contextlib.suppress(UndefinedLikelihoodError):
         limit = _limit(discretisation, batch, values, chosen, frailty)
@@ -65,7 +72,7 @@ def _limit(
     change = np.zeros(values.size)
     change[free] = _ASIDE * structure.direction(values)
     sides = [
-        likelihood.evaluate(discretisation, batch, values + sign * change, True, chosen)
+        point.evaluate(discretisation, batch, values + sign * change, True, chosen)
         for sign in (-1, 1)
     ]
     for side in sides:

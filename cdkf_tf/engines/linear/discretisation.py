@@ -11,7 +11,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Structure
 from cdkf_tf.kernels.linear import flow, sensitivity, transitions
-from cdkf_tf.kernels.linear.transitions import Form, Settling, Status
+from cdkf_tf.kernels.linear.transitions import Form, Stationary, Status
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
 from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
@@ -58,7 +58,10 @@ class Discretisation:
         """The batch in the steps that the kernels take: with its inputs delayed, if they are."""
         if not self.structure.is_delayed:
             return batch
-        delays = self.structure.delays(values)
+        return self.delayed(batch, self.structure.delays(values))
+
+    def delayed(self, batch: Batch, delays: Array) -> Batch:
+        """The batch with these dead times."""
         recent = batch.memo.get("delayed", lambda: Cache(2))
         return recent.get(delays.tobytes(), lambda: delayed(batch, delays))
 
@@ -84,15 +87,14 @@ class Discretisation:
         share = "all" if stationary.all() else "some" if stationary.any() else "none"
         return Form(self.solver, batch.order, batch.has_impulses, share)
 
-    def settling(self, F: tf.Tensor, copies: int = 1) -> Settling:
-        """Which states start stationary, in a system of `copies` that each have F's modes."""
+    def horizon(self, F: tf.Tensor) -> tf.Tensor:
+        """How long the stationary states take to forget their start, for F or a stack."""
         stationary = self.structure.stationary
-        states = np.tile(stationary.astype(float), copies)[:, None]
         if not stationary.any():
-            return Settling(np.float64(0), states)
+            return tf.constant(np.zeros(F.shape[:-2]))
         chosen = np.flatnonzero(stationary)
-        block = F if stationary.all() else tf.gather(tf.gather(F, chosen), chosen, axis=1)
-        return Settling(transitions.settling_time(block), states)
+        block = F if stationary.all() else tf.gather(tf.gather(F, chosen, axis=-2), chosen, axis=-1)
+        return transitions.forgetting_time(block)
 
     def discretise(
         self, dynamics: Dynamics, grid: Grid, form: Form, F: tf.Tensor | None = None
@@ -101,8 +103,9 @@ class Discretisation:
 
         For a system that holds its own derivative, `F` is that of the system alone.
         """
-        settling = self.settling(dynamics.F) if F is None else self.settling(F, copies=2)
-        return transitions.discretise(dynamics, grid, self.tolerances, settling, form)
+        states = np.tile(self.structure.stationary, 1 if F is None else 2).astype(float)
+        stationary = Stationary(self.horizon(dynamics.F if F is None else F), states[:, None])
+        return transitions.discretise(dynamics, grid, self.tolerances, stationary, form)
 
     def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Status]:
         """The Transitions, the sensor, and how the solver fared."""
@@ -156,16 +159,17 @@ class Discretisation:
     def beside_zero(self, values: Array, doubtful: np.ndarray) -> Array | None:
         """Move the `doubtful` free parameters that are exactly 0 by a trace, if there are any.
 
-        That gives the one-sided derivative where G = sqrt(q) has none, but G Q Gᵀ has.
+        That gives the one-sided derivative where G = sqrt(q) has none, but G Q Gᵀ has. The
+        arguments may have a row for each of several points.
         """
-        parameters = self.structure.parameters
         if not doubtful.any():
             return None
-        moved = parameters.free[doubtful & (values[parameters.free] == 0)]
-        if not moved.size:
+        free, upper = self.structure.parameters.free, self.structure.parameters.upper
+        moved = doubtful & (values[..., free] == 0)
+        if not moved.any():
             return None
         beside = values.copy()
-        beside[moved] = np.where(parameters.upper[moved] > 0, _TRACE, -_TRACE)
+        beside[..., free] += moved * np.where(upper[free] > 0, _TRACE, -_TRACE)
         return beside
 
     def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
@@ -204,11 +208,11 @@ class Discretisation:
 
     def require_defined(self, steps: Batch, values: Array, result: Criterion) -> None:
         """Raise UndefinedLikelihoodError if the square-root filter met a singular B or overflow."""
-        if result.mark >= 0:
+        if result.singular_at >= 0:
             raise self.structure.undefined(
                 "the innovation covariance B = H P Hᵀ + R is singular at "
-                f"{steps.describe_step(int(result.mark))}: the model claims to know an output "
-                "exactly there, so give v_cov, x0_cov or w_cov some variance",
+                f"{steps.describe_step(int(result.singular_at))}: the model claims to know an "
+                "output exactly there, so give v_cov, x0_cov or w_cov some variance",
                 values,
             )
         self.require_finite(values, result.chi)

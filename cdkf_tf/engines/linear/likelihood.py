@@ -1,210 +1,240 @@
-"""The criterion chi = -ln L and its gradient, by the quickest filter that gets them right."""
+"""The Likelihood of a linear model. Each problem goes the quickest way that gets it right."""
 
-import functools
-import math
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import anchors
+from cdkf_tf.engines.linear import diffuse, panel, point, points, precision, sensitivities
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.kernels.linear import criterion as kernels
-from cdkf_tf.kernels.linear import flat_prior, settled, steady
-from cdkf_tf.kernels.linear.criterion import System
-from cdkf_tf.kernels.linear.flat_prior import Views
-from cdkf_tf.kernels.linear.transitions import Form, Status
-from cdkf_tf.kernels.system import Criterion, Data, Grid
-from cdkf_tf.runtime.compilation import BLOCK
+from cdkf_tf.engines.linear.point import Outcome
+from cdkf_tf.engines.linear.points import Found, Verdict
+from cdkf_tf.engines.protocol import Evaluation, Information, Likelihood, Total
+from cdkf_tf.kernels.system import Criterion
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, warn
 
-SAFE_LOSS = 1e7
-"""Rounding magnified this much still leaves nine digits."""
-
-# On fewer regular samples than this, finding the steady gain costs more than it saves.
-_STEADY_FROM = 500
-# Larger models spend too little of their time on calls to repay compiling the whole in one.
-_MOST_FUSED_STATES = 8
-# Up to this many samples for each state, following the gain costs more than a second pass.
-_SETTLING_PER_STATE = 150
-_FEWEST_SETTLED_STATES = 9
-_STATUS = len(Status._fields)
-_HEADER = _STATUS + len(Criterion._fields)
-_ZERO = tf.UnconnectedGradients.ZERO
+# The sensitivity equations are in covariance form, and past this loss keep few digits.
+_HOPELESS_LOSS = 1e3 * point.SAFE_LOSS
 
 
-class Outcome(NamedTuple):
-    """The criterion at one point."""
+class Anchoring(NamedTuple):
+    """The plan of a linear model: which readings go to fix a diffuse start."""
 
-    criterion: Criterion
-    """As floats."""
-    gradient: Array
-    """By the free parameters, or zeros if it was not asked for."""
-    path: str
-    """The filter that gave it."""
-    sides: tuple[Array, ...] = ()
-    """If it is a limit, the values on either side that it was read off."""
-
-    @property
-    def chi(self) -> float:
-        """-ln L."""
-        return self.criterion.chi
+    anchors: tuple[Anchors, ...] = ()
+    """For each row of a point's values. There are none without a diffuse start."""
+    lost: int = 0
+    """How many directions that the readings usually show are out of sight."""
 
 
-def evaluate(
-    discretisation: Discretisation,
-    batch: Batch,
-    values: Array,
-    gradient: bool,
-    chosen: Anchors | None = None,
-) -> Outcome:
-    """Evaluate the criterion. A diffuse start needs its `chosen` samples."""
-    n, m = discretisation.structure.n, discretisation.structure.m
-    discretisation.admit(batch, n * (n + 1))
-    steps = discretisation.arrange(batch, values)
-    result = None
-    if chosen is None or data_for(steps, chosen, "plain").tail:
-        for path in _quick_paths(steps, n, is_diffuse=chosen is not None):
-            result = run(discretisation, steps, values, path, gradient, chosen)
-            if result.criterion.mark >= 0:
-                break
-    if result is None or not _is_safe(result.criterion, chosen):
-        discretisation.admit(steps, n * (4 * n + m + 2))
-        result = run(discretisation, steps, values, "square root", gradient, chosen)
-        discretisation.require_defined(steps, values, result.criterion)
-    if gradient:
-        # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
-        beside = discretisation.beside_zero(values, result.gradient == 0)
-        if beside is not None:
-            moved = (beside != values)[discretisation.structure.parameters.free]
-            again = run(discretisation, steps, beside, result.path, True, chosen)
-            result.gradient[moved] = again.gradient[moved]
-        discretisation.require_gradient(result.gradient, values)
-    return result
+_NO_ANCHORS = Anchoring()
 
 
-def _quick_paths(steps: Batch, n: int, *, is_diffuse: bool) -> list[str]:
-    """The filters to try in turn. Each but the last says in its mark whether it served."""
-    head, regular = steps.regular_from, steps.count - steps.regular_from
-    if regular < _STEADY_FROM or head >= min(regular, steady.LONGEST_HEAD):
-        return ["plain"]
-    settles_late = n >= _FEWEST_SETTLED_STATES and regular <= min(_SETTLING_PER_STATE * n, BLOCK)
-    if settles_late and head <= settled.LONGEST_HEAD and not is_diffuse:
-        return ["settled", "steady", "plain"]
-    return ["steady", "plain"]
+class LinearLikelihood:
+    """See `Likelihood`. The solver keeps its tolerance at every point, so no plan is coarse."""
 
+    def __init__(self, discretisation: Discretisation, batch: Batch) -> None:
+        n = discretisation.structure.n
+        discretisation.admit(batch, n * (n + 1))
+        self._discretisation, self._batch = discretisation, batch
 
-def _is_safe(result: Criterion, chosen: Anchors | None) -> bool:
-    fixed = chosen is None or result.spent == chosen.rank
-    return fixed and result.loss <= SAFE_LOSS and math.isfinite(result.chi)
-
-
-def data_for(steps: Batch, chosen: Anchors | None, path: str) -> Any:
-    """What `of_system` takes: the batch's Data, or its Views for a diffuse start."""
-    if chosen is None:
-        return steps.tensors.data
-    with_tail = path != "square root"
-    make = functools.partial(anchors.views, chosen, steps, with_tail=with_tail)
-    # The entry holds `chosen`, so no other object can take over its id.
-    return steps.memo.get((id(chosen), with_tail), lambda: (chosen, make()))[1]
-
-
-def run(
-    discretisation: Discretisation,
-    steps: Batch,
-    values: Array,
-    path: str,
-    gradient: bool,
-    chosen: Anchors | None = None,
-) -> Outcome:
-    """Evaluate the criterion by one given filter, on a batch that has been arranged."""
-    structure = discretisation.structure
-    # One vector goes in and one comes back: each tensor costs as much as a short record's filter.
-    vector = np.concatenate([values, [gradient]])
-    data = data_for(steps, chosen, path)
-    tensors, head = steps.flat_tensors, 0
-    if chosen is not None:
-        tensors, head = tf.nest.flatten((steps.tensors.grid, data)), len(data.head.index)
-    graph = discretisation.graph(
-        (path, head, *steps.shape),
-        lambda: functools.partial(_graph, discretisation, discretisation.form(steps), path),
-        lambda: (vector, steps.tensors.grid, data),
-    )
-    vector = graph(vector, *tensors).numpy()
-
-    header = vector[:_HEADER].tolist()
-    status, result = Status(*header[:_STATUS]), Criterion(*header[_STATUS:])
-    discretisation.require_finished(bool(status.finished))
-    position = _HEADER
-    for name in structure.varying_covariances:
-        shape = getattr(structure.declared, name).shape
-        matrix = vector[position : position + shape[0] ** 2].reshape(shape)
-        structure.require_covariance(name, matrix, values)
-        position += matrix.size
-    if status.stiffness > result.loss:  # Rounding in a fast rate swamps a slow one.
-        result = result._replace(loss=status.stiffness)
-    return Outcome(result, vector[position:][structure.parameters.free], path)
-
-
-def of_system(
-    discretisation: Discretisation, system: System, wanted: Any, data: Data | Views, path: str
-) -> tuple[Criterion, System]:
-    """The criterion from the Transitions and the sensor, and `wanted` times its gradient."""
-    diffuse = discretisation.diffuse
-    if isinstance(data, Views):
-        return flat_prior.diffuse_criterion(system, wanted, data, diffuse, path=path)
-    if path != "square root":
-        return kernels.criterion(system, wanted, data, path=path)
-    n = discretisation.structure.n
-    nothing = (np.zeros((n, 1)), np.zeros((n, n)))
-    result, gradient, _ = kernels.square_root_criterion(system, wanted, data, diffuse, nothing)
-    return result, gradient
-
-
-def fuses(n: int, length: int) -> bool:
-    """Whether a record of this padded length runs as one kernel, from its matrices."""
-    return length <= kernels.SHORT and n <= _MOST_FUSED_STATES
-
-
-def _graph(
-    discretisation: Discretisation,
-    form: Form,
-    path: str,
-    vector: tf.Tensor,
-    grid: Grid,
-    data: Data | Views,
-) -> tf.Tensor:
-    """`vector` holds the parameters, and then 1 if the gradient is wanted or 0 if not."""
-    structure = discretisation.structure
-    values, wanted = vector[:-1], vector[-1]
-    fused = (
-        isinstance(data, Data) and path != "square root" and fuses(structure.n, data.index.shape[0])
-    )
-    with tf.GradientTape() as tape:
-        tape.watch(values)
-        matrices = structure.graph(values)
-        dynamics, sensor = matrices.for_kernels()
-        if fused:
-            inputs = kernels.pack((dynamics, sensor))
-        else:
-            table, status = discretisation.discretise(dynamics, grid, form)
-            inputs = (table, sensor)
-    if fused:
-        settings = (discretisation.tolerances, discretisation.settling(dynamics.F), wanted)
-        outputs = kernels.from_matrices(
-            kernels.pack((inputs, settings)),
-            grid,
-            data,
-            shapes=kernels.shapes_of((dynamics, sensor, settings)),
-            form=form,
-            path=path,
+    def __call__(
+        self, values: Array, plan: Anchoring, *, gradient: bool, strict: bool = False
+    ) -> Evaluation:
+        found, _ = self._evaluate(values, plan, gradient)
+        shape = values.shape[:2]
+        slopes = found.gradient if gradient else np.zeros(found.gradient.shape)
+        return Evaluation(
+            found.fields[:, 0].reshape(shape),
+            slopes.reshape(*shape, slopes.shape[1]),
+            found.verdict.reshape(shape),
         )
-        header, by_inputs = outputs[:_HEADER], outputs[_HEADER:]
-    else:
-        result, by_inputs = of_system(discretisation, inputs, wanted, data, path)
-        header = kernels.pack((status, result))
-    gradient = tape.gradient(tf.nest.flatten(inputs), values, tf.nest.flatten(by_inputs), _ZERO)
-    covariances = [getattr(matrices, name) for name in structure.varying_covariances]
-    return kernels.pack((header, covariances, gradient))
+
+    def plan(self, values: Array, current: Anchoring | None = None) -> Anchoring:
+        if current is not None:  # Other anchors could change how many readings count.
+            return current
+        usual = self._usual(len(values))
+        if not usual.anchors:
+            return usual
+        chosen = list(usual.anchors)
+        for row in np.flatnonzero(self(values[None], usual, gradient=False).status[0]):
+            arguments = (self._discretisation, self._part(row, len(values)), values[row])
+            if diffuse.evaluate(*arguments, False, chosen[row]) is None:
+                chosen[row] = diffuse.anchors_at(*arguments)
+                self._outcome(values, row, Anchoring(tuple(chosen)), False)
+        if all(new is old for new, old in zip(chosen, usual.anchors, strict=True)):
+            return usual
+        lost = sum(
+            max(old.rank - new.rank, 0) for new, old in zip(chosen, usual.anchors, strict=True)
+        )
+        return Anchoring(tuple(chosen), lost)
+
+    def error(self, values: Array, plan: Anchoring) -> UndefinedLikelihoodError:
+        structure = self._discretisation.structure
+        for gradient in (False, True):
+            for row in np.flatnonzero(self(values[None], plan, gradient=gradient).status[0]):
+                try:
+                    structure.evaluate(values[row])
+                    self._outcome(values, row, plan, gradient)
+                except UndefinedLikelihoodError as error:
+                    return error
+        return structure.undefined("ln L or its gradient is not finite", values[0])
+
+    def information(self, values: Array, plan: Anchoring) -> Information:
+        self._defined(values, plan, False)  # The filters know when B is singular.
+        sums = sensitivities.sweep(self._discretisation, self._batch, values[0], "data")
+        return Information(sums.information, sums.gross)
+
+    def verify(self, values: Array, plan: Anchoring) -> None:
+        self._check(values, plan, *self._defined(values, plan, False))
+
+    def observations(self, plan: Anchoring) -> int:
+        return self._batch.readings - sum(one.rank for one in plan.anchors)
+
+    def relaxations(self, values: Array) -> Sequence[Likelihood]:
+        return ()
+
+    def verified(self, values: Array, *, gradient: bool) -> Total:
+        """One point with its own plan, verified. It mostly takes a single evaluation."""
+        plan = self._usual(len(values))
+        found, outcomes = self._evaluate(values[None], plan, gradient)
+        if found.verdict.any():
+            plan = self.plan(values)
+            found, outcomes = self._defined(values, plan, gradient)
+        self._check(values, plan, found, outcomes)
+        return Total(float(found.fields[:, 0].sum()), found.gradient)
+
+    def by_sensitivities(self, values: Array, plan: Anchoring, *, verify: bool) -> Total:
+        """chi at one row of p values, with the gradient from the thesis's sensitivity equations."""
+        found, outcomes = self._defined(values[None], plan, False)
+        if verify:
+            _warn_if_hopeless(found)
+        gradients = [
+            sensitivities.sweep(
+                self._discretisation, self._batch, at, "data", *plan.anchors
+            ).gradient
+            for at in (outcomes and outcomes[0].sides) or [values]
+        ]
+        return Total(float(found.fields[0, 0]), np.mean(gradients, axis=0))
+
+    def warn_if_hopeless(self, values: Array, plan: Anchoring) -> None:
+        """Warn if the sensitivity equations cannot be trusted at one row of p values."""
+        _warn_if_hopeless(self._defined(values[None], plan, False)[0])
+
+    def _part(self, row: int, rows: int) -> Batch:
+        """The records that one of a point's rows of values serves."""
+        return self._batch if rows == 1 else self._batch.parts[row]
+
+    def _usual(self, rows: int) -> Anchoring:
+        structure = self._discretisation.structure
+        if not structure.is_diffuse:
+            return _NO_ANCHORS
+
+        def choose() -> Anchoring:
+            parts = [self._part(row, rows) for row in range(rows)]
+            return Anchoring(
+                tuple(diffuse.usual_anchors(self._discretisation, one) for one in parts)
+            )
+
+        return self._batch.memo.get((structure, rows), choose)
+
+    def _evaluate(
+        self, values: Array, plan: Anchoring, gradient: bool
+    ) -> tuple[Found, dict[int, Outcome]]:
+        """The K R problems, all DEFINED or UNDEFINED, and the outcomes of those that went alone."""
+        rows = values.shape[1]
+        found, outcomes = self._together(values, plan, gradient), {}
+        for problem in (found.verdict > Verdict.UNDEFINED).nonzero()[0].tolist():
+            k, row = divmod(problem, rows)
+            quick = found.verdict[problem] == Verdict.UNTRIED
+            hopeless = (found.verdict[k * rows : (k + 1) * rows] == Verdict.UNDEFINED).any()
+            found.verdict[problem] = Verdict.UNDEFINED
+            if hopeless:
+                continue
+            with contextlib.suppress(UndefinedLikelihoodError):
+                one = outcomes[problem] = self._outcome(values[k], row, plan, gradient, quick=quick)
+                found.verdict[problem], found.fields[problem] = Verdict.DEFINED, one.criterion
+                found.gradient[problem] = one.gradient
+        return found, outcomes
+
+    def _together(self, values: Array, plan: Anchoring, gradient: bool) -> Found:
+        """What the kernels of many problems make of them."""
+        discretisation, batch = self._discretisation, self._batch
+        count, rows, _ = values.shape
+        if count and rows == 1:
+            return points.evaluate(
+                discretisation, batch, values[:, 0], None, gradient, plan.anchors
+            )
+        found = Found.blank(count * rows, discretisation.structure.parameters.free.size)
+        if panel.serves(discretisation, values):
+            for k, table in enumerate(values):
+                shared = panel.evaluate(discretisation, batch, table, gradient)
+                if shared is not None:
+                    found.put(slice(k * rows, (k + 1) * rows), shared)
+        records, k = np.nonzero(found.verdict.reshape(count, rows).T == Verdict.UNTRIED)
+        if k.size:
+            rest = points.evaluate(
+                discretisation, batch, values[k, records], records, gradient, plan.anchors
+            )
+            found.put(k * rows + records, rest)
+        return found
+
+    def _outcome(
+        self, values: Array, row: int, plan: Anchoring, gradient: bool, *, quick: bool = True
+    ) -> Outcome:
+        """One row of a point on its own. It raises the cause if there is no likelihood."""
+        arguments = (self._discretisation, self._part(row, len(values)), values[row], gradient)
+        if not plan.anchors:
+            return point.evaluate(*arguments, quick=quick)
+        result = diffuse.evaluate(*arguments, plan.anchors[row])
+        if result is None:
+            raise self._discretisation.structure.undefined(
+                "the readings show another number of the diffuse states than at the start, as when "
+                "a mode dies out within one interval: give that state a variance or a stationary "
+                "start",
+                values[row],
+            )
+        return result
+
+    def _defined(
+        self, values: Array, plan: Anchoring, gradient: bool
+    ) -> tuple[Found, dict[int, Outcome]]:
+        found, outcomes = self._evaluate(values[None], plan, gradient)
+        if found.verdict.any():
+            raise self.error(values, plan)
+        return found, outcomes
+
+    def _check(
+        self, values: Array, plan: Anchoring, found: Found, outcomes: dict[int, Outcome]
+    ) -> None:
+        """Warn if what was found at one point cannot be trusted."""
+        discretisation = self._discretisation
+        if plan.lost:
+            warn(
+                "at these values the readings do not show a diffuse state that they show near the "
+                "declared ones, so more of them count and ln L cannot be compared with its value "
+                "there: give that state a variance or a stationary start",
+                PrecisionWarning,
+            )
+        doubtful = precision.is_doubtful(discretisation, Criterion(*found.fields.T))
+        for row in doubtful.nonzero()[0].tolist():
+            together = Outcome(Criterion(*found.fields[row]), found.gradient[row], "square root")
+            result, at = outcomes.get(row, together), values.copy()
+            if result.sides:
+                at[row] = result.sides[0]
+                result = self._outcome(at, row, plan, False)
+            steps = discretisation.arrange(self._part(row, len(values)), at[row])
+            data = point.data_for(steps, plan.anchors[row] if plan.anchors else None, "square root")
+            precision.verify(discretisation, steps, at[row], result, data)
+
+
+def _warn_if_hopeless(found: Found) -> None:
+    if Criterion(*found.fields[0]).loss > _HOPELESS_LOSS:
+        warn(
+            "the problem is ill-conditioned, and the sensitivity equations may have lost most of "
+            'their digits: use x0_cov="diffuse" for a vague start, or the default gradient',
+            PrecisionWarning,
+        )

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.likelihood import SAFE_LOSS, Outcome, of_system
+from cdkf_tf.engines.linear.point import SAFE_LOSS, Outcome, of_system
 from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
 from cdkf_tf.support.arrays import Array
@@ -20,14 +20,14 @@ _PROMISED = 1e-6
 _SHAKES = 3
 
 
-def is_doubtful(discretisation: Discretisation, result: Criterion) -> bool:
-    """Whether `verify` has anything to test."""
+def is_doubtful(discretisation: Discretisation, result: Criterion) -> Any:
+    """Whether `verify` has anything to test. The fields may be arrays."""
     by_ode = discretisation.solver != "exact"
-    return _rounding_matters(result) or bool(by_ode and result.contrast > _SAFE_CONTRAST)
+    return _rounding_matters(result) | (by_ode & (np.asarray(result.contrast) > _SAFE_CONTRAST))
 
 
-def _rounding_matters(result: Criterion) -> bool:
-    return bool(max(result.loss, result.frailty) > SAFE_LOSS)
+def _rounding_matters(result: Criterion) -> Any:
+    return np.maximum(result.loss, result.frailty) > SAFE_LOSS
 
 
 def verify(

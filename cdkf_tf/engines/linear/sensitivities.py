@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import likelihood
+from cdkf_tf.engines.linear import point
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.kernels.linear import flat_prior, sensitivity
@@ -35,7 +35,7 @@ def sweep(
     diffuse = discretisation.diffuse
     sums = sensitivity.compiled_sweep(*system, steps.tensors.data, diffuse, over=over)
     if chosen is not None:
-        rows = likelihood.data_for(steps, chosen, "square root").chosen
+        rows = point.data_for(steps, chosen, "square root").chosen
         unit = sensitivity.compiled_sweep(
             *flat_prior.unit_system(*system), rows, diffuse, over=over
         )

@@ -8,7 +8,7 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.likelihood import Outcome
+from cdkf_tf.engines.linear.point import Outcome
 from cdkf_tf.engines.protocol import Filtering, Moments
 from cdkf_tf.kernels.linear import simulator, smoother
 from cdkf_tf.kernels.linear.criterion import System
@@ -97,7 +97,7 @@ def estimate(
     return steps, (table, sensor), results
 
 
-def _at_samples(steps: Batch, stacks: smoother.Moments) -> Moments:
+def _at_samples(steps: Batch, stacks: smoother.Estimates) -> Moments:
     return Moments(
         steps.signals(stacks.mean),
         steps.collect(stacks.cov),

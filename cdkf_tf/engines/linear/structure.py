@@ -64,7 +64,7 @@ class Structure:
         x0_cov, kinds = starts.split(given.x0_cov)
         given = Matrices(*map(_own, Matrices._fields, given._replace(x0_cov=x0_cov)))
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
-        self._delay_varies = callable(given.delay)
+        self.delay_varies = callable(given.delay)
 
         def matrices(values: tf.Tensor) -> Matrices:
             th = parameters.view(values)
@@ -113,7 +113,7 @@ class Structure:
 
     def delays(self, values: Array) -> Array:
         """Each input's dead time."""
-        return (self.evaluate(values) if self._delay_varies else self.declared).delay[:, 0]
+        return (self.evaluate(values) if self.delay_varies else self.declared).delay[:, 0]
 
     def direction(self, values: Array) -> Array:
         """A change of the free parameters, of their own size, that is special to no model.
@@ -150,6 +150,12 @@ class Structure:
             there = self._unchecked(np.where(np.arange(declared.size) == i, np.nan, declared))
             found.append(any(np.isnan(part).any() for part in (there.F, there.G, there.w_cov)))
         return np.array(found, bool)
+
+    @functools.cached_property
+    def packed_variances(self) -> np.ndarray:
+        """Where the diagonals stand, when the varying covariances are flattened and joined."""
+        sizes = [len(getattr(self.declared, name)) for name in self.varying_covariances]
+        return np.flatnonzero(np.concatenate([[], *(np.eye(size).ravel() for size in sizes)]))
 
     def varies(self, name: str, columns: Any = slice(None)) -> bool:
         """Whether a free parameter enters these columns of a matrix."""

@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.kalman import LOG_2PI
 from cdkf_tf.kernels.linear.criterion import System, criterion, square_root_criterion
+from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
 
 _each = tf.nest.map_structure
@@ -29,6 +30,17 @@ class Views(NamedTuple):
     """The same steps with only the rows of X₁ observed, and y = 0."""
     tail: Any
     """What a quicker filter takes over, or (). Until it does, each step starts afresh unseen."""
+
+
+def only(data: Data, chosen: tf.Tensor) -> Data:
+    """The view of the `chosen` steps, which are marked with 1."""
+    samples = data.samples._replace(
+        y=tf.zeros_like(data.samples.y),
+        observed=data.samples.observed * chosen[:, None, None],
+        variance=tf.zeros_like(data.samples.variance),
+    )
+    needed = tf.reduce_max(tf.cast(chosen, tf.int32) * tf.range(chosen.shape[0])) + 1
+    return data._replace(samples=samples, count=needed)
 
 
 def unit_system(table: Transition, sensor: Sensor) -> System:
@@ -65,16 +77,41 @@ def diffuse_criterion(
         head, gradient, _ = square_root_criterion(system, wanted, views.head, diffuse, by_end)
         gradient = _each(tf.add, gradient, (by_table, by_sensor))
         result = head._replace(
-            chi=tf.where(head.mark < 0, head.chi + tail.chi, np.float64("nan")),
+            chi=tf.where(head.singular_at < 0, head.chi + tail.chi, np.float64("nan")),
             loss=tf.maximum(head.loss, tail.loss),
             contrast=tf.maximum(head.contrast, tail.contrast),
-            mark=tail.mark,
+            held_from=tail.held_from,
+            singular_at=tf.constant(-1),
         )
 
-    unit, (by_table, by_sensor), _ = square_root_criterion(
+    unit, by_unit, _ = square_root_criterion(
         unit_system(table, sensor), wanted, views.chosen, diffuse, nothing
     )
-    rows = tf.reduce_sum(views.chosen.samples.observed)
+    return _difference((result, gradient), (unit, by_unit), views.chosen)
+
+
+def in_one_kernel(
+    system: System, wanted: tf.Tensor, data: Data, chosen: tf.Tensor, diffuse: tf.Tensor
+) -> tuple[Criterion, System]:
+    """The same without a tail. The two passes are turns of a loop, and so are compiled once."""
+    n = system[1].H.shape[1]
+    nothing = (np.zeros((n, 1)), np.zeros((n, n)))
+
+    def one_pass(state: Any, _: None, __: None, own: tuple[System, Data]) -> Step:
+        return Step(state, emit=square_root_criterion(own[0], wanted, own[1], diffuse, nothing)[:2])
+
+    rows = only(data, chosen)
+    passes = _each(lambda *both: tf.stack(both), (system, data), (unit_system(*system), rows))
+    found = scan(one_pass, (), 2, data=passes).emit
+    return _difference(_each(lambda both: both[0], found), _each(lambda both: both[1], found), rows)
+
+
+def _difference(
+    first: tuple[Criterion, System], second: tuple[Criterion, System], chosen: Data
+) -> tuple[Criterion, System]:
+    """The two terms in this module's docstring, with their gradients, put together."""
+    (result, gradient), (unit, (by_table, by_sensor)) = first, second
+    rows = tf.reduce_sum(chosen.samples.observed)
     return result._replace(
         chi=result.chi - (unit.chi - (rows - unit.spent) * LOG_2PI / 2),
         spent=tf.where(unit.spent == result.spent, result.spent, np.float64(-1)),

@@ -1,9 +1,13 @@
-"""The criterion by the plain Kalman filter: the loop that every other path must agree with."""
+"""The criterion by the plain Kalman filter: the loop that every other path must agree with.
+
+Every matrix may have `lanes`. The samples then have one, which serves all.
+"""
 
 import tensorflow as tf
 
-from cdkf_tf.kernels.kalman import propagate, update
-from cdkf_tf.kernels.linalg import diagonal, product
+from cdkf_tf.kernels import kalman
+from cdkf_tf.kernels.kalman import Gaussian
+from cdkf_tf.kernels.lanes import MATRIX, diagonal, product
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 
@@ -11,35 +15,48 @@ from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     """Return chi = -ln L."""
     result = run(table, sensor, data)
-    return Criterion(result.total, *losses(sensor, *result.peak), tf.constant(-1))
+    return Criterion(result.total, *losses(sensor, *result.peak))
 
 
 def run(table: Transition, sensor: Sensor, data: Data) -> Step:
-    """Filter the data. The state is (x, P), the total is chi, and the peak is for `losses`."""
-    n = table.Phi.shape[-1]
-    nothing = (tf.zeros((n, 1), tf.float64), tf.zeros((n, n), tf.float64))
+    """Filter the data. The state is a Gaussian, the total is chi, and the peak is for `losses`."""
     return scan(
-        step, nothing, data.count, shared=sensor, rows=table, index=data.index, data=data.samples
+        step,
+        nothing(table),
+        data.count,
+        shared=sensor,
+        rows=table,
+        index=data.index,
+        data=data.samples,
     )
 
 
-def predict(
+def nothing(table: Transition) -> Gaussian:
+    """The state before the first record, which the table's row 0 replaces with the prior."""
+    _, n, _, *lanes = table.Phi.shape
+    return kalman.start(tf.zeros((n, 1, *lanes), tf.float64), tf.zeros((n, n, *lanes), tf.float64))
+
+
+def means(
     x: tf.Tensor, transition: Transition, sensor: Sensor, sample: Sample
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The means of the state and of the outputs at the next sample."""
     x = product(transition.Phi, x) + product(transition.Gamma, sample.v)
-    return x, product(sensor.H, x) + product(sensor.D, sample.u)
+    return x, _output(x, sensor, sample)
 
 
-def step(
-    state: tuple[tf.Tensor, tf.Tensor], sensor: Sensor, transition: Transition, sample: Sample
-) -> Step:
-    """Predict the next sample from the state (x, P), and condition on it."""
-    x, y = predict(state[0], transition, sensor, sample)
-    P = propagate(state[1], transition.Phi, transition.Q)
-    new = update(x, P, sample.y - y, sensor.H, sensor.at(sample.variance).R, sample.observed)
-    peak = (diagonal(P), sample.observed / new.pivots, tf.abs(sample.y))
-    return Step((new.x, new.P), new.chi, peak=peak)
+def _output(x: tf.Tensor, sensor: Sensor, sample: Sample) -> tf.Tensor:
+    return product(sensor.H, x) + product(sensor.D, sample.u)
+
+
+def step(state: Gaussian, sensor: Sensor, transition: Transition, sample: Sample) -> Step:
+    """Predict the next sample, and condition on it."""
+    Phi, Gamma, Q = transition
+    state = kalman.predict(state, Phi, product(Gamma, sample.v), Q)
+    e = sample.y - _output(state.x, sensor, sample)
+    new = kalman.update(state, e, sensor.H, sensor.at(sample.variance).R, sample.observed)
+    peak = (diagonal(state.P), sample.observed / new.pivots, tf.abs(sample.y))
+    return Step(new.state, new.chi, peak=peak)
 
 
 def losses(
@@ -51,5 +68,5 @@ def losses(
     outputs that the filter met.
     """
     spread = product(tf.square(sensor.H), variance) + diagonal(sensor.R)
-    contrast = tf.reduce_max(size * tf.sqrt(precision))
-    return tf.maximum(tf.reduce_max(spread * precision), contrast), contrast
+    contrast = tf.reduce_max(size * tf.sqrt(precision), MATRIX)
+    return tf.maximum(tf.reduce_max(spread * precision, MATRIX), contrast), contrast

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import product
-from cdkf_tf.kernels.linear.plain import predict
+from cdkf_tf.kernels.linear.plain import means
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Sample, Sensor, Transition
 from cdkf_tf.runtime.compilation import compiled
@@ -22,7 +22,7 @@ def simulate(
         x: tf.Tensor, _: None, row: tuple[Transition, tf.Tensor], item: tuple[Sample, tf.Tensor]
     ) -> Step:
         (transition, root_Q), (sample, draw) = row, item
-        x, y = predict(x, transition, sensor, sample)
+        x, y = means(x, transition, sensor, sample)
         w = product(root_Q, draw[:n])
         return Step(x + w, emit=(x + w, y + product(sensor.H, w) + product(root_R, draw[n:])))
 

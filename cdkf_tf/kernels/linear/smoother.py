@@ -12,13 +12,13 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import product, row_basis, transpose
 from cdkf_tf.kernels.linear import diffuse, square_root
-from cdkf_tf.kernels.linear.square_root import Belief, Observation, Trace
+from cdkf_tf.kernels.linear.square_root import Factored, Observation, Trace
 from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
 from cdkf_tf.runtime.compilation import compiled
 
 
-class Moments(NamedTuple):
+class Estimates(NamedTuple):
     """Stacks over the samples."""
 
     mean: tf.Tensor
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
 @compiled
 def filtered(
     table: Transition, sensor: Sensor, data: Data, diffuse_states: tf.Tensor
-) -> tuple[Criterion, Moments, tf.Tensor, Belief]:
+) -> tuple[Criterion, Estimates, tf.Tensor, Factored]:
     """Return the filtered states with the predicted outputs, and the whitened innovations.
 
     Last come the filtered states again, as the filter holds them.
@@ -39,7 +39,7 @@ def filtered(
     criterion, _, (before, after, _, seen) = square_root.run(
         table, sensor, data, diffuse_states, keep=True
     )
-    moments = Moments(
+    moments = Estimates(
         after.x,
         _covariance(after.S, after.unknown, tf.eye(n, dtype=tf.float64)),
         before.x[:, n:],
@@ -52,7 +52,7 @@ def filtered(
 @compiled
 def smoothed(
     table: Transition, sensor: Sensor, data: Data, diffuse_states: tf.Tensor
-) -> tuple[Criterion, Moments]:
+) -> tuple[Criterion, Estimates]:
     """Return the states of one record given all of it, and the outputs of a fresh measurement."""
     m, n = sensor.H.shape
     criterion, _, trace = square_root.run(table, sensor, data, diffuse_states, keep=True)
@@ -63,7 +63,7 @@ def smoothed(
     mean, S = trace.filtered.x + states[:, :, :1], states[:, :, 1:]
     unknown = trace.filtered.unknown
     unknown = unknown._replace(left=tf.fill(unknown.left.shape, read(unknown.left, data.count - 1)))
-    return criterion, Moments(
+    return criterion, Estimates(
         mean,
         _covariance(S, unknown, tf.eye(n, dtype=tf.float64)),
         product(sensor.H, mean) + product(sensor.D, data.samples.u),

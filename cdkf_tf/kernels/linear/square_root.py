@@ -21,7 +21,7 @@ from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 _SINGULAR = 1e-28
 
 
-class Belief(NamedTuple):
+class Factored(NamedTuple):
     """A distribution of the state, or of the state and the outputs."""
 
     x: tf.Tensor
@@ -45,16 +45,16 @@ class Observation(NamedTuple):
 class Trace(NamedTuple):
     """One sample's step, or a stack of them."""
 
-    predicted: Belief
+    predicted: Factored
     """Of the state and the outputs."""
-    filtered: Belief
+    filtered: Factored
     """Of the state."""
     Theta: tf.Tensor
     """(z of the sample before, process noise) in terms of this sample's first n entries of z."""
     observations: Observation
 
 
-def moments(belief: Belief) -> tuple[tf.Tensor, tf.Tensor]:
+def moments(belief: Factored) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean and the covariance of a state of which nothing is diffuse any more."""
     root = belief.S[:, belief.x.shape[0] :]
     return belief.x, product(root, transpose(root)) + belief.E
@@ -62,18 +62,15 @@ def moments(belief: Belief) -> tuple[tf.Tensor, tf.Tensor]:
 
 def run(
     table: Transition, sensor: Sensor, data: Data, diffuse_states: tf.Tensor, *, keep: bool
-) -> tuple[Criterion, Belief, Trace]:
-    """Filter the data. Return the criterion, the last state, and every step's Trace if `keep`.
-
-    The criterion is marked with the first sample whose B is singular.
-    """
+) -> tuple[Criterion, Factored, Trace]:
+    """Filter the data. Return the criterion, the last state, and each step's Trace if `keep`."""
     m, n = sensor.H.shape
     length = data.index.shape[0]
     A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, diffuse_states)
     own_errors = data.samples.variance.shape[1] > 0
 
     def step(
-        state: tuple[Belief, tf.Tensor],
+        state: tuple[Factored, tf.Tensor],
         shared: tuple[Sensor, tuple[tf.Tensor, tf.Tensor]],
         row: tuple[Transition, tuple[tf.Tensor, tf.Tensor]],
         item: tuple[Sample, tf.Tensor, tf.Tensor],
@@ -98,7 +95,7 @@ def run(
             ),
         )
         after, (observations, B) = outputs.state, outputs.emit
-        filtered = Belief(after.x[:n], after.S[:n], after.E[:n, :n], after.unknown)
+        filtered = Factored(after.x[:n], after.S[:n], after.E[:n, :n], after.unknown)
         zero = _SINGULAR * (product(tf.square(H), largest) + diagonal(sensor.R))
         singular = tf.reduce_any(B[:, 0] <= tf.where(R_singular, zero, np.float64(0)))
         return Step(
@@ -115,7 +112,7 @@ def run(
     x, S, E = (tf.zeros((n, columns), tf.float64) for columns in (1, 2 * n + m, n))
     result = scan(
         step,
-        (Belief(x, S, E, diffuse.nothing(n)), x),
+        (Factored(x, S, E, diffuse.nothing(n)), x),
         data.count,
         shared=(sensor, factor(sensor.R)),
         rows=(table, factor(table.Q)),
@@ -127,14 +124,14 @@ def run(
         ),
     )
     from_end, peaks, frailty = result.peak
-    mark = tf.where(from_end > 0, length - tf.cast(from_end, tf.int32), -1)
+    singular_at = tf.where(from_end > 0, length - tf.cast(from_end, tf.int32), -1)
     chi, spent = result.total
-    criterion = Criterion(chi, *plain.losses(sensor, *peaks), mark, spent, frailty)
+    criterion = Criterion(chi, *plain.losses(sensor, *peaks), -1, singular_at, spent, frailty)
     return criterion, result.state[0], result.emit
 
 
 def _predict(
-    belief: Belief,
+    belief: Factored,
     sensor: Sensor,
     sensor_noise: tuple[tf.Tensor, tf.Tensor],
     transition: Transition,
@@ -142,10 +139,10 @@ def _predict(
     sample: Sample,
     start: tf.Tensor,
     A0: tf.Tensor,
-) -> tuple[Belief, tf.Tensor]:
+) -> tuple[Factored, tf.Tensor]:
     """The joint distribution of the next state and outputs, and the Θ that kept S narrow."""
     n = sensor.H.shape[1]
-    x, y = plain.predict(belief.x, transition, sensor, sample)
+    x, y = plain.means(belief.x, transition, sensor, sample)
     S = product(transition.Phi, belief.S)
     A = S[:, :n] * tf.sign(tf.stop_gradient(belief.unknown.left)) + start * A0
     wide = tf.concat([S[:, n:], process_noise[0]], 1)
@@ -153,7 +150,7 @@ def _predict(
     both = tf.concat([np.eye(n), sensor.H], 0)
     S = product(both, tf.concat([A, product(wide, Theta)], 1))
     E = propagate(belief.E, transition.Phi, process_noise[1])
-    return Belief(
+    return Factored(
         tf.concat([x, y], 0),
         tf.concat([S, tf.pad(sensor_noise[0], [[n, 0], [0, 0]])], 1),
         propagate(E, both, tf.pad(sensor_noise[1], [[n, 0], [n, 0]])),
@@ -161,7 +158,7 @@ def _predict(
     ), Theta
 
 
-def _observe(belief: Belief, _: None, __: None, output: tuple[tf.Tensor, ...]) -> Step:
+def _observe(belief: Factored, _: None, __: None, output: tuple[tf.Tensor, ...]) -> Step:
     """Condition on the row that `pick` picks having the value y."""
     pick, y, observed, floor = output
     x, S, E, unknown = belief
@@ -183,7 +180,7 @@ def _observe(belief: Belief, _: None, __: None, output: tuple[tf.Tensor, ...]) -
     f = tf.where(fixes, f, f * (1 - of_delta))
 
     spent = tf.cast(fixes[0, 0], tf.float64)
-    after = Belief(
+    after = Factored(
         x + K * e,
         S - K * transpose(f),
         E - K * transpose(c) - c * transpose(K) + c_own * K * transpose(K),

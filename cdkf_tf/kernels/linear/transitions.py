@@ -48,63 +48,104 @@ class Form(NamedTuple):
     """Whether "all", "some" or "none" of the states start stationary."""
 
 
-class Settling(NamedTuple):
+class Stationary(NamedTuple):
     """The states that start stationary."""
 
-    time: tf.Tensor
+    horizon: tf.Tensor
     """How long they take to forget their start."""
     states: tf.Tensor
     """A column with 1 for each of them, else 0."""
 
 
+class Flow(NamedTuple):
+    """Φ over a short step."""
+
+    coefficients: tf.Tensor
+    """By rising powers of the share of the step."""
+    step: tf.Tensor
+    """NaN if F is of no use."""
+
+
+class Flows(NamedTuple):
+    """All that the solver is asked for. What a table does not need is ()."""
+
+    intervals: Flow
+    start: Any
+    """Of the stationary states alone, if there are others too."""
+    switches: Any
+
+
 def discretise(
-    dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, settling: Settling, form: Form
+    dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
 ) -> tuple[Transition, Status]:
     """Return the stack of Transitions."""
-    finished = np.float64(1)
+    flows, status = solve(dynamics.F, grid, tolerances, stationary, form)
+    return tabulate(dynamics, flows, grid, stationary, form), status
+
+
+def solve(
+    F: tf.Tensor, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
+) -> tuple[Flows, Status]:
+    """The solver's half of `discretise`. It is compiled apart, so that more models share it."""
+    F, longest = tf.stop_gradient(F), tf.reduce_max(grid.lengths)
+    statuses = []
+
+    def over(F: tf.Tensor, span: tf.Tensor) -> Flow:
+        found, status = _solve(F, span, longest, tolerances, solver=form.solver)
+        statuses.append(status)
+        return found
+
+    horizon, states = stationary
+    flows = Flows(
+        over(
+            F,
+            tf.where(horizon < longest, longest, horizon) if form.stationary == "all" else longest,
+        ),
+        over(F * states * tf.transpose(states), horizon) if form.stationary == "some" else (),
+        over(F, tf.reduce_max(grid.switches.remaining.lengths)) if grid.switches else (),
+    )
+    finished = functools.reduce(tf.multiply, [status.finished for status in statuses])
+    return flows, statuses[0]._replace(finished=finished)
+
+
+def tabulate(
+    dynamics: Dynamics, flows: Flows, grid: Grid, stationary: Stationary, form: Form
+) -> Transition:
+    """The other half, which carries the gradient."""
     if form.stationary == "some":
-        block = settling.states * tf.transpose(settling.states)
+        block = stationary.states * tf.transpose(stationary.states)
         alone = dynamics._replace(F=dynamics.F * block, W=dynamics.W * block)
         only_start = Grid(tf.zeros(2, tf.float64), tf.minimum(grid.used, 1))
-        start, status = _tabulate(alone, only_start, tolerances, settling.time, form)
-        dynamics, finished = dynamics._replace(P0=dynamics.P0 + start.Q[0]), status.finished
-    time = settling.time if form.stationary == "all" else None
-    table, status = _tabulate(dynamics, grid._replace(switches=()), tolerances, time, form)
+        start = _tabulate(alone, flows.start, only_start, stationary.horizon, form)
+        dynamics = dynamics._replace(P0=dynamics.P0 + start.Q[0])
+    horizon = stationary.horizon if form.stationary == "all" else None
+    table = _tabulate(dynamics, flows.intervals, grid._replace(switches=()), horizon, form)
     if grid.switches:
         # What the switches do to the state is known, so it joins the column of Γ that meets a 1.
         remaining, row, amounts = grid.switches
         quiet = dynamics._replace(W=dynamics.W[:, :0])
-        responses, again = _tabulate(quiet, remaining, tolerances, None, form)
+        responses = _tabulate(quiet, flows.switches, remaining, None, form)
         drive = tf.math.unsorted_segment_sum(
             tf.matmul(responses.Gamma, amounts), row, table.Gamma.shape[0]
         )
         Gamma = tf.concat([table.Gamma[..., :-1], table.Gamma[..., -1:] + drive], -1)
-        table, finished = table._replace(Gamma=Gamma), finished * again.finished
-    return table, status._replace(finished=finished * status.finished)
+        table = table._replace(Gamma=Gamma)
+    return table
 
 
 def _tabulate(
-    dynamics: Dynamics,
-    grid: Grid,
-    tolerances: flow.Tolerances,
-    settling: tf.Tensor | None,
-    form: Form,
-) -> tuple[Transition, Status]:
-    """With a `settling` time, the start has the covariance that the noise builds up over that.
+    dynamics: Dynamics, solved: Flow, grid: Grid, horizon: tf.Tensor | None, form: Form
+) -> Transition:
+    """With a `horizon`, the start has the covariance that the noise builds up over that time.
 
-    If W has no columns, neither has Q. The solver and the table are compiled apart,
-    so that each is shared by more models.
+    If W has no columns, neither has Q.
     """
-    longest = span = tf.reduce_max(grid.lengths)
-    if settling is not None:
-        grid = grid._replace(lengths=tf.concat([settling[None], grid.lengths[1:]], 0))
-        span = tf.where(settling < longest, longest, settling)
-    F = tf.stop_gradient(dynamics.F)
-    coefficients, step, status = _solve(F, span, longest, tolerances, solver=form.solver)
-    options = {"order": form.order, "stationary": settling is not None}
+    if horizon is not None:
+        grid = grid._replace(lengths=tf.concat([horizon[None], grid.lengths[1:]], 0))
+    options = {"order": form.order, "stationary": horizon is not None}
 
     def table(dynamics: Dynamics) -> tuple[Transition, Callable[[Transition], Dynamics]]:
-        inputs = (dynamics, coefficients, step)
+        inputs = (dynamics, *solved)
         return (
             _compiled_table(inputs, grid, **options),
             lambda cotangent: _table_gradient(inputs, cotangent, grid, **options),
@@ -114,24 +155,27 @@ def _tabulate(
     if form.impulses:
         parts = [found.Gamma[..., :-1], product(found.Phi, dynamics.C), found.Gamma[..., -1:]]
         found = found._replace(Gamma=tf.concat(parts, -1))
-    return found, status
+    return found
 
 
-def settling_time(F: tf.Tensor) -> tf.Tensor:
-    """A time after which the start is forgotten to rounding, or NaN if F is not stable."""
+def forgetting_time(F: tf.Tensor) -> tf.Tensor:
+    """A time after which the start is forgotten to rounding, or NaN if F is not stable.
+
+    F may be a stack.
+    """
     F = tf.stop_gradient(tf.where(tf.math.is_finite(F), F, tf.zeros_like(F)))
     modes = tf.linalg.eigvals(F)
-    decay = -tf.reduce_max(tf.math.real(modes))
+    decay = -tf.reduce_max(tf.math.real(modes), -1)
     # A chain of n equal lags dies away like tⁿ⁻¹ exp(-decay t).
-    time = (40 + 3 * F.shape[0]) / decay
-    return tf.where(decay > 1e-14 * tf.reduce_max(tf.abs(modes)), time, np.float64("nan"))
+    time = (40 + 3 * F.shape[-1]) / decay
+    return tf.where(decay > 1e-14 * tf.reduce_max(tf.abs(modes), -1), time, np.float64("nan"))
 
 
 @compiled
 def _solve(
     F: tf.Tensor, span: tf.Tensor, longest: tf.Tensor, tolerances: flow.Tolerances, *, solver: str
-) -> tuple[tf.Tensor, tf.Tensor, Status]:
-    """Return the polynomial of Φ and its step, which is `span` halved until short, or NaN."""
+) -> tuple[Flow, Status]:
+    """The Flow over `span`, halved until it is short."""
     span = tf.where(span == 0, np.float64(1e-100), span)
     excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
     usable = (excess < 2.0**MOST_HALVINGS) & tf.math.is_finite(tf.reduce_sum(F))
@@ -140,7 +184,7 @@ def _solve(
     coefficients, finished = flow.solve(A, tolerances, solver=solver)
     # F ∘ Fᵀ gives the rates in any units of the state.
     rate = tf.sqrt(tf.reduce_max(tf.abs(F * transpose(F))))
-    return coefficients, step, Status(tf.cast(finished, tf.float64), rate * longest)
+    return Flow(coefficients, step), Status(tf.cast(finished, tf.float64), rate * longest)
 
 
 def _halvings(excess: tf.Tensor) -> tf.Tensor:
@@ -162,7 +206,7 @@ def _table(
     chunk = min(rows, _SMALL_CHUNKS.get(n, CHUNK))
     short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
 
-    def tabulate(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
+    def of_chunk(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
         halvings = _halvings(tf.reduce_max(lengths) / step)
         tau = lengths / step / 2**halvings
         powers = _powers(tau[:, None])
@@ -171,7 +215,7 @@ def _table(
         return Step(state, emit=_repeat(functools.partial(_double, order=order), start, turns))
 
     chunks = scan(
-        tabulate,
+        of_chunk,
         (),
         (grid.used + chunk - 1) // chunk,
         shared=short,

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from cdkf_tf import Model, ModelCheckWarning, Param, PrecisionWarning, Record
 from cdkf_tf.data.record import batch_of
-from cdkf_tf.engines.linear import diffuse, likelihood
+from cdkf_tf.engines.linear import diffuse, point
 from tests import reference
 from tests.fixtures import TH, awkward, awkward_spec
 
@@ -129,8 +129,8 @@ def test_a_long_record_hands_over_to_a_quicker_filter(gaps, path):
     model, batch = awkward("exact", "diffuse"), batch_of(Record(t, u, y))
     discretisation = model.engine.discretisation
     chosen = diffuse.usual_anchors(discretisation, batch)
-    quick = likelihood.evaluate(discretisation, batch, TH, True, chosen)
-    slow = likelihood.run(discretisation, batch, TH, "square root", True, chosen)
+    quick = point.evaluate(discretisation, batch, TH, True, chosen)
+    slow = point.run(discretisation, batch, TH, "square root", True, chosen)
     expected = reference.loglik(reference.matrices(awkward_spec("diffuse"), TH), t, u, y)
     assert quick.path == path and -quick.chi == pytest.approx(expected, rel=1e-9)
     assert_allclose(quick.gradient, slow.gradient, rtol=1e-7)

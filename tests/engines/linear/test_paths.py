@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from cdkf_tf import Model, Record
 from cdkf_tf.data.record import batch_of
-from cdkf_tf.engines.linear import likelihood
+from cdkf_tf.engines.linear import point
 from tests import reference
 from tests.fixtures import AWKWARD, TH, awkward, awkward_data, awkward_spec
 
@@ -18,11 +18,13 @@ def compare(model, data, th=None, path=None):
     core, batch = model.engine.discretisation, batch_of(data)
     values = core.structure.parameters.resolve(th)
     if path:
-        result = likelihood.run(core, batch, values, path, True)
+        result = point.run(core, batch, values, path, True)
     else:
-        result = likelihood.evaluate(core, batch, values, True)
-        assert model.loglik(data, th) == model.loglik_and_grad(data, th)[0] == -result.chi
-    plain = likelihood.run(core, batch, values, "plain", True)
+        result = point.evaluate(core, batch, values, True)
+        value, gradient = model.loglik_and_grad(data, th)
+        assert model.loglik(data, th) == value == pytest.approx(-result.chi, rel=1e-11)
+        assert_allclose(gradient, -result.gradient, rtol=1e-7)
+    plain = point.run(core, batch, values, "plain", True)
     assert result.chi == pytest.approx(plain.chi, rel=1e-9)
     assert_allclose(result.gradient, plain.gradient, rtol=1e-7)
     return result
@@ -40,7 +42,7 @@ def long_record(N, missing=(), hold="zoh"):
 def test_the_steady_gain_agrees_with_the_plain_loop_and_with_statsmodels(N):
     record, M = long_record(N), reference.matrices(AWKWARD, 1.1 * TH)
     result = compare(awkward("dopri5"), record, 1.1 * TH)
-    assert result.path == "steady" and result.criterion.mark < 500
+    assert result.path == "steady" and result.criterion.held_from < 500
 
     Phi, Gamma, _, Q = reference.interval(M, 0.3)
     peer = KalmanFilter(2, 3, tolerance=0)
@@ -63,12 +65,12 @@ def test_the_steady_gain_agrees_with_the_plain_loop_and_with_statsmodels(N):
 )
 def test_the_gain_is_held_only_after_the_last_gap(missing, path, after):
     result = compare(awkward(), long_record(2000, missing))
-    assert result.path == path and after < result.criterion.mark < 2000
+    assert result.path == path and after < result.criterion.held_from < 2000
 
 
 def test_a_second_record_starts_afresh():
     result = compare(awkward(), [long_record(700), long_record(2000)])
-    assert result.path == "steady" and 700 < result.criterion.mark < 1200
+    assert result.path == "steady" and 700 < result.criterion.held_from < 1200
 
 
 @pytest.fixture(scope="module")
@@ -102,7 +104,7 @@ def oscillator():
 def test_gains_that_settle_slowly_or_never(oscillator, th, settles):
     t = np.arange(12_000) * 0.5
     result = compare(oscillator, Record(t, None, oscillator.sim(None, t, th, seed=0).y), th)
-    assert result.path == "steady" and (result.criterion.mark < t.size) == settles
+    assert result.path == "steady" and (result.criterion.held_from < t.size) == settles
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +122,9 @@ def test_a_start_at_the_steady_covariance_still_lets_its_derivatives_settle(walk
     th = [1e-3, 1, linalg.solve_discrete_are([[1]], [[1]], [[1e-3]], [[1]]).item()]
     t = np.arange(20_000)
     assert (
-        300 < compare(walk, Record(t, None, walk.sim(None, t, th, 0).y), th).criterion.mark < 1000
+        300
+        < compare(walk, Record(t, None, walk.sim(None, t, th, 0).y), th).criterion.held_from
+        < 1000
     )
 
 
@@ -152,9 +156,9 @@ def wide():
 @pytest.mark.parametrize(
     ("th", "path"),
     [
-        ({}, "settled"),
-        ({"p": 0}, "settled"),
-        ({"q": 1e-5, "rate": 0.01}, "settled"),
+        ({}, "doubling"),
+        ({"p": 0}, "doubling"),
+        ({"q": 1e-5, "rate": 0.01}, "doubling"),
         ({"q": 0, "rate": 0}, "steady"),
         ({"p": 1e5, "q": 1e-4}, "steady"),
     ],
@@ -180,7 +184,7 @@ def test_many_states_take_the_steady_gain_from_the_start_where_that_is_safe(wide
     ],
 )
 def test_a_short_record_runs_as_one_kernel(solver, start, hold, delay, monkeypatch):
-    monkeypatch.setattr(likelihood, "of_system", pytest.fail)
+    monkeypatch.setattr(point, "of_system", pytest.fail)
     spec, data = awkward_spec(start) | {"delay": delay}, (*awkward_data(), hold)
     th = TH * 1.03
 

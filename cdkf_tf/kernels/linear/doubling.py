@@ -34,7 +34,7 @@ _MOST_CANCELLATION = 1e4
 
 
 def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
-    """Return chi. The mark is -1, and chi means nothing, if the method does not suit the system."""
+    """Return chi. `held_from` is -1, and chi means nothing, if the method does not serve."""
     first = data.regular_from
     count = data.count - first
     samples, index = tf.nest.map_structure(lambda a: a[:LONGEST_HEAD], (data.samples, data.index))
@@ -137,7 +137,7 @@ def _steady_gain(
         near = tf.reduce_all(tf.abs(new - P) <= _CONVERGED * sd * transpose(sd))
         return turn + 1, symmetric(new), doublings, near
 
-    _, P = tf.while_loop(lambda k, _: k < _WARM_UP, lambda k, P: (k + 1, gain(P).P), (0, P))
+    _, P = tf.while_loop(lambda k, _: k < _WARM_UP, lambda k, P: (k + 1, gain(P).state.P), (0, P))
     _, P, doublings, near = tf.while_loop(
         lambda turn, _, doublings, near: (
             (turn < _MOST_NEWTON_STEPS) & (doublings < _MOST_DOUBLINGS) & ~near

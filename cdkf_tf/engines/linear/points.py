@@ -1,0 +1,327 @@
+"""Many problems in few calls of one kernel. A problem is a row of values on its records.
+
+The kernel vouches for most. What it leaves goes through `point`, one at a time.
+"""
+
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.data import stacks
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.delays import Delayed
+from cdkf_tf.engines.linear import anchors, diffuse, point
+from cdkf_tf.engines.linear.anchors import Anchors
+from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.engines.linear.structure import Structure
+from cdkf_tf.kernels.linear import points as kernel
+from cdkf_tf.kernels.linear.criterion import SHORT
+from cdkf_tf.kernels.linear.points import HEADER, ROOM, Method, pack
+from cdkf_tf.kernels.linear.transitions import Form
+from cdkf_tf.kernels.system import Criterion, Data, Grid
+from cdkf_tf.runtime.compilation import BLOCK, Cache
+from cdkf_tf.support.arrays import Array, covariance_fault
+
+# Larger models spend too little of their time on calls to repay compiling the whole in one.
+_MOST_STATES = 8
+# Stacks give each record the room of the longest. This many steps take a few hundred megabytes.
+_MOST_STACKED_STEPS = 2**22
+# A register of AVX2 holds four numbers. From four states or outputs, one problem's rows fill it.
+_LANES = 4
+# With more rows than this, a problem's time goes into its table and not into the filter.
+_MOST_ROWS_IN_LANES = 16
+_ZERO = tf.UnconnectedGradients.ZERO
+
+
+class Verdict(enum.IntEnum):
+    """What is known of a problem."""
+
+    DEFINED = 0
+    UNDEFINED = 1
+    ILL_CONDITIONED = 2
+    """Only the square-root filter can tell."""
+    UNTRIED = 3
+
+
+class Found(NamedTuple):
+    """Arrays with a row for each problem."""
+
+    verdict: np.ndarray
+    fields: Array
+    """Those of a Criterion. The loss includes the stiffness."""
+    gradient: Array
+
+    @classmethod
+    def blank(cls, count: int, free: int) -> "Found":
+        """For problems that are all still to be tried."""
+        fields = np.zeros((count, len(Criterion._fields)))
+        return cls(np.full(count, Verdict.UNTRIED), fields, np.zeros((count, free)))
+
+    def put(self, where: Any, other: "Found") -> None:
+        """Take some rows from `other`."""
+        for whole, part in zip(self, other, strict=True):
+            whole[where] = part
+
+
+def evaluate(
+    discretisation: Discretisation,
+    batch: Batch,
+    values: Array,
+    records: np.ndarray | None,
+    gradient: bool,
+    chosen: tuple[Anchors, ...],
+) -> Found:
+    """Each row of `values` on its entry of `records`, which must be in order, or else on them all.
+
+    `chosen` holds a diffuse start's anchors: for each record, or for them all.
+    """
+    structure = discretisation.structure
+    found = _arranged(discretisation, batch, values, records, gradient, chosen)
+    if gradient and not found.gradient.all():
+        # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
+        hidden = (found.gradient == 0) & (found.verdict == Verdict.DEFINED)[:, None]
+        beside = discretisation.beside_zero(values, hidden)
+        if beside is not None:
+            moved = (beside != values)[:, structure.parameters.free]
+            again = np.flatnonzero(moved.any(1))
+            own = None if records is None else records[again]
+            there = _arranged(discretisation, batch, beside[again], own, True, chosen).gradient
+            found.gradient[moved] = there[moved[again]]
+    if gradient and not np.isfinite(found.gradient).all():
+        lost = ~np.isfinite(found.gradient).all(1) & (found.verdict == Verdict.DEFINED)
+        found.verdict[lost] = Verdict.UNDEFINED
+    return found
+
+
+def _arranged(
+    discretisation: Discretisation,
+    batch: Batch,
+    values: Array,
+    records: np.ndarray | None,
+    gradient: bool,
+    chosen: tuple[Anchors, ...],
+) -> Found:
+    """Evaluate together the problems whose inputs arrive at the same times."""
+    structure = discretisation.structure
+    if not structure.is_delayed:
+        return _on_steps(discretisation, batch, values, records, gradient, chosen)
+    found = Found.blank(len(values), structure.parameters.free.size)
+    for delays, rows in _by_delay(discretisation, values):
+        run = functools.partial(_on_steps, discretisation, gradient=gradient)
+        if not (np.isfinite(delays) & (delays >= 0)).all():
+            found.verdict[rows] = Verdict.UNDEFINED
+        elif records is None:
+            steps = discretisation.delayed(batch, delays)
+            found.put(rows, run(steps, values[rows], None, chosen=chosen))
+        elif 2 * np.unique(records[rows]).size > len(batch.records):
+            recent = batch.memo.get("divided", lambda: Cache(2))
+            steps = recent.get(delays.tobytes(), functools.partial(Delayed, batch, delays))
+            found.put(rows, run(steps, values[rows], records[rows], chosen=chosen))
+        else:  # These delays are a few records' own.
+            for record in np.unique(records[rows]):
+                own = rows[records[rows] == record]
+                steps = discretisation.delayed(batch.parts[record], delays)
+                found.put(own, run(steps, values[own], None, chosen=chosen[record : record + 1]))
+    return found
+
+
+def _by_delay(discretisation: Discretisation, values: Array) -> Iterator[tuple[Array, np.ndarray]]:
+    """Each set of dead times, and the rows of `values` that have it."""
+    structure = discretisation.structure
+    if not structure.delay_varies:
+        yield structure.declared.delay[:, 0], np.arange(len(values))
+        return
+
+    def delays(table: tf.Tensor) -> tf.Tensor:
+        return _each_row(lambda row: structure.graph(row).delay[:, 0], table)
+
+    parts = [
+        _call(discretisation, ("delays",), lambda: delays, values[first : first + ROOM], ())
+        for first in range(0, len(values), ROOM)
+    ]
+    groups: dict[bytes, list[int]] = {}
+    for i, row in enumerate(np.concatenate(parts)):
+        groups.setdefault(row.tobytes(), []).append(i)
+    for key, rows in groups.items():
+        yield np.frombuffer(key), np.array(rows)
+
+
+def _on_steps(
+    discretisation: Discretisation,
+    steps: Batch,
+    values: Array,
+    records: np.ndarray | None,
+    gradient: bool,
+    chosen: tuple[Anchors, ...],
+) -> Found:
+    structure, count = discretisation.structure, len(values)
+    key = ("layout", structure.n, records is None, id(chosen) if chosen else None)
+    # The entry holds `chosen`, so no other object can take over its id.
+    layout = steps.memo.get(key, lambda: (_layout(structure, steps, records, chosen), chosen))[0]
+    if layout is None or structure.n > _MOST_STATES:
+        return Found.blank(count, structure.parameters.free.size)
+
+    def function() -> Callable[..., tf.Tensor]:
+        form = discretisation.form(steps)
+        return functools.partial(_graph, discretisation, form, layout.path, layout.lanes)
+
+    table = np.empty((count, values.shape[1] + 2))
+    table[:, :-2], table[:, -2] = values, gradient
+    table[:, -1] = 0 if records is None else records % ROOM
+    ends = [count] if records is None else np.searchsorted(records, layout.ends).tolist()
+    parts = [
+        _call(discretisation, layout.key, function, table[first : min(first + ROOM, end)], *stack)
+        for begin, end, stack in zip([0, *ends], ends, layout.stacks, strict=False)
+        for first in range(begin, end, ROOM)
+    ]
+    expected = layout.expected[:, 0 if records is None else records] if chosen else None
+    return _judged(structure, parts[0] if len(parts) == 1 else np.concatenate(parts), expected)
+
+
+class _Layout(NamedTuple):
+    """How a batch goes into the kernel."""
+
+    key: tuple[Any, ...]
+    """Fixes the shapes of the graph."""
+    path: str
+    lanes: int
+    stacks: list[tuple[Any, list[tf.Tensor]]]
+    """The Grid, the Data and the anchors' marks, nested and flat."""
+    ends: np.ndarray
+    """The record before which each stack ends."""
+    expected: Array
+    """The anchors' `rank` and `weakest`, as two rows."""
+
+
+def _layout(
+    structure: Structure, steps: Batch, records: np.ndarray | None, chosen: tuple[Anchors, ...]
+) -> _Layout | None:
+    """None if the records are so long that a call's own cost does not matter."""
+    marks = np.zeros(steps.length)
+    if chosen:
+        marks[steps.step_of[np.concatenate([one.chosen for one in chosen])]] = 1
+    if records is None:
+        if steps.length > BLOCK or (chosen and anchors.hand_over(chosen[0], steps)):
+            return None
+        path = point.quick_paths(steps, structure.n, is_diffuse=False)[0]
+        tensors, marked = [steps.tensors], [tf.constant(marks)]
+    else:
+        length = stacks.stack_length(steps)
+        if length > SHORT or length * len(steps.records) > _MOST_STACKED_STEPS:
+            return None
+        path, tensors = "plain", stacks.stacked(steps)
+        marked = stacks.split(stacks.by_record(steps, marks))
+    nested = [(*one, mark if chosen else ()) for one, mark in zip(tensors, marked, strict=True)]
+    grid, data = tensors[0]
+    small = max(structure.n, structure.m) < _LANES and data.index.shape[-1] <= SHORT
+    lanes = _LANES if small and grid.lengths.shape[-1] <= _MOST_ROWS_IN_LANES and not chosen else 1
+    shapes = tuple(tuple(part.shape) for part in tf.nest.flatten(nested[0]))
+    return _Layout(
+        ("points", path, steps.order, steps.has_impulses, *shapes),
+        path,
+        lanes,
+        [(one, tf.nest.flatten(one)) for one in nested],
+        ROOM * np.arange(1, len(nested) + 1),
+        np.array([[one.rank, one.weakest] for one in chosen]).T,
+    )
+
+
+def _call(
+    discretisation: Discretisation,
+    key: tuple[Any, ...],
+    function: Callable[[], Callable[..., tf.Tensor]],
+    table: Array,
+    nested: Any,
+    flat: Any = (),
+) -> Array:
+    """Run a graph on up to ROOM rows. Unused rows hold -1. One row has a quicker graph."""
+    count = len(table)
+    if 1 < count < ROOM:
+        table = np.concatenate([table, np.full((ROOM - count, table.shape[1]), -1.0)])
+        table[count:, :-1] = table[0, :-1]
+    graph = discretisation.graph((len(table), key), function, lambda: (table, *nested))
+    return graph(table, *flat).numpy()[:count]
+
+
+def _each_row(function: Callable[[tf.Tensor], Any], table: tf.Tensor) -> Any:
+    if table.shape[0] > 1:
+        return tf.vectorized_map(function, table, warn=False)
+    return tf.nest.map_structure(
+        lambda part: tf.expand_dims(part, 0), function(tf.reshape(table, [-1]))
+    )
+
+
+def _graph(
+    discretisation: Discretisation,
+    form: Form,
+    path: str,
+    lanes: int,
+    table: tf.Tensor,
+    grid: Grid,
+    data: Data,
+    marks: Any,
+) -> tf.Tensor:
+    """A row of `table` holds the parameters, 1 if the gradient is wanted or 0, and the record.
+
+    A row of the result holds the kernel's HEADER, the gradient, and the covariances that vary.
+    """
+    structure, rows = discretisation.structure, table.shape[0]
+    values, orders = tf.split(table, [table.shape[1] - 2, 2], 1)
+    shapes: list[tuple[int, ...]] = []
+
+    def matrices(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, list[tf.Tensor]]:
+        given = structure.graph(values)
+        dynamics, sensor = given.for_kernels()
+        shapes[:] = [tuple(part.shape) for part in (*dynamics, *sensor)]
+        covariances = [getattr(given, name) for name in structure.varying_covariances]
+        return pack((dynamics, sensor)), dynamics.F, [pack(covariances)] if covariances else []
+
+    with tf.GradientTape() as tape:
+        tape.watch(values)
+        vectors, F, covariances = _each_row(matrices, values)
+    problems = tf.concat([vectors, tf.reshape(discretisation.horizon(F), [-1, 1]), orders], 1)
+    problems = tf.pad(problems, [[0, ROOM - rows], [0, 0]], constant_values=-1)
+    settings = np.hstack([*discretisation.tolerances, structure.stationary, structure.diffuse])
+    method = Method(tuple(shapes), form, path, lanes)
+    results = kernel.evaluate(problems, settings, grid, data, marks, method=method)
+    header, by_vectors = tf.split(results[:rows], [HEADER, -1], 1)
+    gradient = tape.gradient(vectors, values, by_vectors, _ZERO)
+    return tf.concat(
+        [header, tf.gather(gradient, structure.parameters.free, axis=1), *covariances], 1
+    )
+
+
+def _judged(structure: Structure, results: Array, expected: Array | None) -> Found:
+    end = HEADER + structure.parameters.free.size
+    fields = results[:, HEADER - len(Criterion._fields) : HEADER]
+    finite, finished, stiffness, *columns = results.T[:HEADER]
+    result = Criterion(*columns)
+    if expected is None:
+        sound = result.loss <= point.SAFE_LOSS
+    else:
+        sound = diffuse.is_sound(result, *expected) & (result.singular_at < 0)
+    verdict = np.where(sound & np.isfinite(result.chi), 0, int(Verdict.ILL_CONDITIONED))
+    verdict[finite * finished == 0] = Verdict.UNDEFINED
+    verdict[improper(structure, results[:, end:])] = Verdict.UNDEFINED
+    np.maximum(result.loss, stiffness, out=result.loss)
+    return Found(verdict, fields, results[:, HEADER:end])
+
+
+def improper(structure: Structure, packed: Array) -> list[int]:
+    """The rows in which one of the varying covariances, packed side by side, is none."""
+    variances = packed[:, structure.packed_variances]
+    if np.count_nonzero(packed) == np.count_nonzero(variances > 0):
+        return []
+    doubtful = np.count_nonzero(packed, 1) != np.count_nonzero(variances > 0, 1)
+    sizes = [len(getattr(structure.declared, name)) for name in structure.varying_covariances]
+
+    def is_faulty(row: Array) -> bool:
+        parts = zip(np.split(row, np.cumsum(np.square(sizes))), sizes, strict=False)
+        finite = np.isfinite(row).all()
+        return not finite or any(covariance_fault(part.reshape(k, k)) for part, k in parts)
+
+    return [i for i in np.flatnonzero(doubtful).tolist() if is_faulty(packed[i])]
