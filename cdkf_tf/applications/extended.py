@@ -47,10 +47,9 @@ def extended_filter(
     W, V = noise
 
     def step(state: Any, _shared: Any, _row: Any, sample: Any) -> Step:
-        x, P = state
         u, y, observed = sample
-        expected, H = linearise(h, x, u, V.shape[0])
-        x, P, *_ = kalman.update(x, P, y - expected, H, V, observed)
+        expected, H = linearise(h, state[0], u, V.shape[0])
+        x, P = kalman.update(kalman.Gaussian(*state), y - expected, H, V, observed).state
         following, Phi = linearise(f, x, u, W.shape[0])
         return Step((following, kalman.propagate(P, Phi, W)), emit=(x, P))
 

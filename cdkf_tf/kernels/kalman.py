@@ -1,14 +1,12 @@
-"""Kalman's filter in covariance form, as three pure functions: start, predict and update.
-
-Every matrix may have `lanes`.
-"""
+"""Kalman's filter in covariance form, as three pure functions: start, predict and update."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.lanes import MATRIX, identity, invert, product, symmetric, transpose
+from cdkf_tf.kernels.linalg import invert, product, symmetric, transpose
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -56,7 +54,7 @@ def update(
     x, P = state
     both = observed * transpose(observed)
     HP = product(H, P)
-    B = (product(HP, transpose(H)) + R) * both + identity(R) * (1 - observed)
+    B = (product(HP, transpose(H)) + R) * both + np.eye(R.shape[0]) * (1 - observed)
     inverse_B, pivots = invert(B)
     inverse_B *= both
     K = product(transpose(HP), inverse_B)
@@ -78,4 +76,4 @@ def surprise(
 ) -> tf.Tensor:
     """One sample's term of chi: (m ln 2π + eᵀ B⁻¹ e + ln det B) / 2."""
     terms = observed * LOG_2PI + e * product(inverse_B, e) + tf.math.log(pivots)
-    return 0.5 * tf.reduce_sum(terms, MATRIX)
+    return 0.5 * tf.reduce_sum(terms)

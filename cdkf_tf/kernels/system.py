@@ -5,9 +5,8 @@ n states, r inputs, m outputs, K rows of transitions, L samples with padding.
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
-
-from cdkf_tf.kernels.lanes import identity
 
 
 class Dynamics(NamedTuple):
@@ -31,7 +30,7 @@ class Sensor(NamedTuple):
         """With a Sample's own variances added to R."""
         if not variance.shape[0]:
             return self
-        return self._replace(R=self.R + variance * identity(variance))
+        return self._replace(R=self.R + variance * np.eye(variance.shape[0]))
 
 
 class Transition(NamedTuple):

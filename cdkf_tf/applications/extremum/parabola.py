@@ -81,8 +81,8 @@ def _filter(prior: Any, samples: Any, count: tf.Tensor) -> Any:
     def step(state: Any, _shared: Any, _row: Any, sample: Any) -> Step:
         Phi, Q, z, observed, R = sample
         x, P = product(Phi, state[0]), kalman.propagate(state[1], Phi, Q)
-        new = kalman.update(x, P, z - x[:1], tf.constant(_H), R, observed)
-        return Step((new.x, new.P), emit=(new.x, new.P, new.K, new.pivots))
+        new = kalman.update(kalman.Gaussian(x, P), z - x[:1], tf.constant(_H), R, observed)
+        return Step(tuple(new.state), emit=(*new.state, new.K, new.pivots))
 
     return scan(step, prior, count, data=samples).emit
 

@@ -93,7 +93,8 @@ def bound_filter(
         R += tf.maximum(shrink, _LEAST_NOISE_SHARE * least) * V
         # The paper's K is F times the Kalman gain for the noise R / l1, and its terms in K add up
         # to l1 F P Fᵀ with P the Kalman filter's updated covariance.
-        new = kalman.update(tf.zeros_like(x), S, y - measure(x, u), H, R / l1, observed)
+        error = kalman.Gaussian(tf.zeros_like(x), S)
+        new = kalman.update(error, y - measure(x, u), H, R / l1, observed).state
         Q = (l2 * shrink + l3 * trace) * np.eye(n) + shrink * W
         following = symmetric(kalman.propagate(l1 * new.P, F, Q))
         return Step(rescaled(advance(x, u) + product(F, new.x), following, g), emit=state)

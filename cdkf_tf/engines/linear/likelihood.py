@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines import cores
 from cdkf_tf.engines.linear import diffuse, panel, point, points, precision, sensitivities
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
@@ -147,17 +148,18 @@ class LinearLikelihood:
         """The K R problems, all DEFINED or UNDEFINED, and the outcomes of those that went alone."""
         rows = values.shape[1]
         found, outcomes = self._together(values, plan, gradient), {}
-        for problem in (found.verdict > Verdict.UNDEFINED).nonzero()[0].tolist():
+
+        def alone(problem: int) -> None:
             k, row = divmod(problem, rows)
             quick = found.verdict[problem] == Verdict.UNTRIED
-            hopeless = (found.verdict[k * rows : (k + 1) * rows] == Verdict.UNDEFINED).any()
             found.verdict[problem] = Verdict.UNDEFINED
-            if hopeless:
-                continue
             with contextlib.suppress(UndefinedLikelihoodError):
                 one = outcomes[problem] = self._outcome(values[k], row, plan, gradient, quick=quick)
                 found.verdict[problem], found.fields[problem] = Verdict.DEFINED, one.criterion
                 found.gradient[problem] = one.gradient
+
+        if found.verdict.any():
+            cores.share(alone, np.flatnonzero(found.verdict > Verdict.UNDEFINED).tolist())
         return found, outcomes
 
     def _together(self, values: Array, plan: Anchoring, gradient: bool) -> Found:

@@ -14,6 +14,7 @@ import tensorflow as tf
 from cdkf_tf.data import stacks
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.delays import Delayed
+from cdkf_tf.engines import cores
 from cdkf_tf.engines.linear import anchors, diffuse, point
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
@@ -30,10 +31,9 @@ from cdkf_tf.support.arrays import Array, covariance_fault
 _MOST_STATES = 8
 # Stacks give each record the room of the longest. This many steps take a few hundred megabytes.
 _MOST_STACKED_STEPS = 2**22
-# A register of AVX2 holds four numbers. From four states or outputs, one problem's rows fill it.
-_LANES = 4
-# With more rows than this, a problem's time goes into its table and not into the filter.
-_MOST_ROWS_IN_LANES = 16
+# Another core takes a share only of this much filtering, in steps times states squared. That
+# takes about as long as waking a thread and calling a graph.
+_WORTH_A_CORE = 10_000
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
@@ -167,17 +167,19 @@ def _on_steps(
 
     def function() -> Callable[..., tf.Tensor]:
         form = discretisation.form(steps)
-        return functools.partial(_graph, discretisation, form, layout.path, layout.lanes)
+        return functools.partial(_graph, discretisation, form, layout.path)
 
     table = np.empty((count, values.shape[1] + 2))
     table[:, :-2], table[:, -2] = values, gradient
     table[:, -1] = 0 if records is None else records % ROOM
     ends = [count] if records is None else np.searchsorted(records, layout.ends).tolist()
-    parts = [
-        _call(discretisation, layout.key, function, table[first : min(first + ROOM, end)], *stack)
+    size = min(max(-(-count // cores.count()), _WORTH_A_CORE // layout.work, 2), ROOM)
+    calls = [
+        (table[first : min(first + size, end)], *stack)
         for begin, end, stack in zip([0, *ends], ends, layout.stacks, strict=False)
-        for first in range(begin, end, ROOM)
+        for first in range(begin, end, size)
     ]
+    parts = cores.share(lambda call: _call(discretisation, layout.key, function, *call), calls)
     expected = layout.expected[:, 0 if records is None else records] if chosen else None
     return _judged(structure, parts[0] if len(parts) == 1 else np.concatenate(parts), expected)
 
@@ -188,7 +190,8 @@ class _Layout(NamedTuple):
     key: tuple[Any, ...]
     """Fixes the shapes of the graph."""
     path: str
-    lanes: int
+    work: int
+    """One problem's steps times its states squared."""
     stacks: list[tuple[Any, list[tf.Tensor]]]
     """The Grid, the Data and the anchors' marks, nested and flat."""
     ends: np.ndarray
@@ -216,14 +219,11 @@ def _layout(
         path, tensors = "plain", stacks.stacked(steps)
         marked = stacks.split(stacks.by_record(steps, marks))
     nested = [(*one, mark if chosen else ()) for one, mark in zip(tensors, marked, strict=True)]
-    grid, data = tensors[0]
-    small = max(structure.n, structure.m) < _LANES and data.index.shape[-1] <= SHORT
-    lanes = _LANES if small and grid.lengths.shape[-1] <= _MOST_ROWS_IN_LANES and not chosen else 1
     shapes = tuple(tuple(part.shape) for part in tf.nest.flatten(nested[0]))
     return _Layout(
         ("points", path, steps.order, steps.has_impulses, *shapes),
         path,
-        lanes,
+        steps.count * structure.n**2 // (1 if records is None else len(steps.records)),
         [(one, tf.nest.flatten(one)) for one in nested],
         ROOM * np.arange(1, len(nested) + 1),
         np.array([[one.rank, one.weakest] for one in chosen]).T,
@@ -259,7 +259,6 @@ def _graph(
     discretisation: Discretisation,
     form: Form,
     path: str,
-    lanes: int,
     table: tf.Tensor,
     grid: Grid,
     data: Data,
@@ -286,7 +285,7 @@ def _graph(
     problems = tf.concat([vectors, tf.reshape(discretisation.horizon(F), [-1, 1]), orders], 1)
     problems = tf.pad(problems, [[0, ROOM - rows], [0, 0]], constant_values=-1)
     settings = np.hstack([*discretisation.tolerances, structure.stationary, structure.diffuse])
-    method = Method(tuple(shapes), form, path, lanes)
+    method = Method(tuple(shapes), form, path)
     results = kernel.evaluate(problems, settings, grid, data, marks, method=method)
     header, by_vectors = tf.split(results[:rows], [HEADER, -1], 1)
     gradient = tape.gradient(vectors, values, by_vectors, _ZERO)

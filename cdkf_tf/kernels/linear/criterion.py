@@ -32,7 +32,7 @@ def criterion(
         with tf.GradientTape() as tape:
             tape.watch(system)
             result = _FILTERS[path](*system, data)
-        return result, tape.gradient(result.chi, system, wanted + tf.zeros_like(result.chi), _ZERO)
+        return result, tape.gradient(result.chi, system, wanted, _ZERO)
 
     return _compactly(run, system, data)
 

@@ -1,13 +1,10 @@
-"""The criterion by the plain Kalman filter: the loop that every other path must agree with.
-
-Every matrix may have `lanes`. The samples then have one, which serves all.
-"""
+"""The criterion by the plain Kalman filter: the loop that every other path must agree with."""
 
 import tensorflow as tf
 
 from cdkf_tf.kernels import kalman
 from cdkf_tf.kernels.kalman import Gaussian
-from cdkf_tf.kernels.lanes import MATRIX, diagonal, product
+from cdkf_tf.kernels.linalg import diagonal, product
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
 
@@ -33,8 +30,8 @@ def run(table: Transition, sensor: Sensor, data: Data) -> Step:
 
 def nothing(table: Transition) -> Gaussian:
     """The state before the first record, which the table's row 0 replaces with the prior."""
-    _, n, _, *lanes = table.Phi.shape
-    return kalman.start(tf.zeros((n, 1, *lanes), tf.float64), tf.zeros((n, n, *lanes), tf.float64))
+    n = table.Phi.shape[-1]
+    return kalman.start(tf.zeros((n, 1), tf.float64), tf.zeros((n, n), tf.float64))
 
 
 def means(
@@ -68,5 +65,5 @@ def losses(
     outputs that the filter met.
     """
     spread = product(tf.square(sensor.H), variance) + diagonal(sensor.R)
-    contrast = tf.reduce_max(size * tf.sqrt(precision), MATRIX)
-    return tf.maximum(tf.reduce_max(spread * precision, MATRIX), contrast), contrast
+    contrast = tf.reduce_max(size * tf.sqrt(precision))
+    return tf.maximum(tf.reduce_max(spread * precision), contrast), contrast

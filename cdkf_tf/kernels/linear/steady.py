@@ -1,7 +1,4 @@
-"""A fast path for regular data: once the gain has settled, only the mean is carried on.
-
-Every matrix may have `lanes`. The gain is then held from where it has settled in them all.
-"""
+"""A fast path for regular data: once the gain has settled, only the mean is carried on."""
 
 from typing import Any
 
@@ -9,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.kalman import Gaussian, Update, propagate, update
-from cdkf_tf.kernels.lanes import MATRIX, diagonal, identity, like, product, transpose
+from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.linear import plain
 from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
@@ -31,7 +28,7 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     """
     samples, index = tf.nest.map_structure(lambda a: a[:LONGEST_HEAD], (data.samples, data.index))
     head = data._replace(samples=samples, index=index, count=tf.minimum(data.count, LONGEST_HEAD))
-    held_from, settled = _settle(table, sensor, head)
+    held_from, settled = _count_until_steady(table, sensor, head)
     usable = settled | (held_from == data.count)
     first = plain.run(table, sensor, head._replace(count=tf.where(usable, held_from, 0)))
 
@@ -41,7 +38,7 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
     matrices = step_matrices(transition, sensor, held)
     inputs = (data.samples.v, data.samples.u, data.samples.y)
     squares = _tail(first.state.x, matrices, inputs, held_from, rest).total
-    chi = first.total + tf.cast(rest, tf.float64) * held.chi + 0.5 * tf.reduce_sum(squares, 0)
+    chi = first.total + tf.cast(rest, tf.float64) * held.chi + 0.5 * tf.reduce_sum(squares)
     return Criterion(chi, *plain.losses(sensor, *first.peak), tf.where(usable, held_from, -1))
 
 
@@ -77,9 +74,8 @@ def step_matrices(transition: Transition, sensor: Sensor, held: Update) -> list[
 
     They are transposed, so that the loop adds whole rows, which the processor does in parallel.
     """
-    sizes = [*transition.Gamma.shape[:2], sensor.D.shape[1], sensor.H.shape[0]]
-    columns = like(np.eye(sum(sizes)), sensor.H)
-    x, v, u, y = map(tf.constant, np.split(columns, np.cumsum(sizes)[:-1]))
+    sizes = [*transition.Gamma.shape, sensor.D.shape[1], sensor.H.shape[0]]
+    x, v, u, y = map(tf.constant, np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1]))
     x, predicted = plain.means(x, transition, sensor, Sample(v, u, y, None, None))
     e = y - predicted
     M = tf.concat([x + product(held.K, e), e, product(held.inverse_B, e)], 0)
@@ -110,11 +106,14 @@ def gain(P: tf.Tensor, transition: Transition, sensor: Sensor, sample: Sample) -
     """One step of the covariance alone: an update with a zero innovation."""
     P = propagate(P, transition.Phi, transition.Q)
     R = sensor.at(sample.variance).R
-    e = tf.zeros_like(sample.observed)
-    return update(Gaussian(P[:, :1], P), e, sensor.H, R, sample.observed)
+    return update(
+        Gaussian(P[:, :1], P), tf.zeros_like(sample.observed), sensor.H, R, sample.observed
+    )
 
 
-def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, tf.Tensor]:
+def _count_until_steady(
+    table: Transition, sensor: Sensor, data: Data
+) -> tuple[tf.Tensor, tf.Tensor]:
     """Count the steps until the gain has settled, and say whether it did.
 
     A covariance that stands still is not enough: it may be creeping, or its derivatives may still
@@ -122,24 +121,20 @@ def _settle(table: Transition, sensor: Sensor, data: Data) -> tuple[tf.Tensor, t
     So Ψ must have vanished since P came to rest. No test here depends on the states' units.
     """
     table, sensor = tf.nest.map_structure(tf.stop_gradient, (table, sensor))
-    zero = plain.nothing(table).P
-    unit = identity(zero) + zero
+    identity = np.eye(table.Phi.shape[-1])
 
     def follow(k: tf.Tensor, P: tf.Tensor, Psi: tf.Tensor, _: tf.Tensor) -> tuple[tf.Tensor, ...]:
         transition, sample = at(table, data, k)
         new = gain(P, transition, sensor, sample)
         sd = tf.sqrt(diagonal(propagate(P, transition.Phi, transition.Q)))
         change, scale = tf.abs(new.state.P - P), sd * transpose(sd)
-        resting = (k >= data.regular_from) & tf.reduce_all(change <= _NEARLY_STILL * scale, MATRIX)
+        resting = (k >= data.regular_from) & tf.reduce_all(change <= _NEARLY_STILL * scale)
         Psi = product(transition.Phi, Psi)
-        Psi = tf.where(resting, Psi - product(new.K, product(sensor.H, Psi)), unit)
-        forgotten = tf.reduce_sum(tf.abs(Psi * transpose(Psi)), MATRIX) <= _FORGOTTEN
-        settled = forgotten & tf.reduce_all(change <= _STILL * scale, MATRIX)
-        # A lane that has failed does not keep the others waiting.
-        failed = tf.math.is_nan(change[0, 0])
-        return k + 1, new.state.P, Psi, tf.reduce_all(settled | failed)
+        Psi = tf.where(resting, Psi - product(new.K, product(sensor.H, Psi)), identity)
+        forgotten = tf.reduce_sum(tf.abs(Psi * transpose(Psi))) <= _FORGOTTEN
+        return k + 1, new.state.P, Psi, forgotten & tf.reduce_all(change <= _STILL * scale)
 
-    start = (0, zero, unit, False)
+    start = (0, tf.constant(0 * identity), tf.constant(identity), False)
     k, _, _, settled = tf.while_loop(
         lambda k, P, Psi, settled: (k < data.count) & ~settled, follow, start
     )
