@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.support.arrays import Array, frozen
 from cdkf_tf.support.errors import PrecisionWarning, warn
 
 ROUNDS = 5
@@ -18,28 +19,35 @@ _MARGIN = 0.5
 _LEAST_SIZE, _SIZE_EACH = 0.1, 1e-3
 _COARSEST, _MOST_SHARE = 1e-3, 100
 _ADAPTIVE_SHARE = {"dopri5": 1e-2, "bdf": 1e-3}
+# The strain goes as the fourth power of a rate and the error as the fifth. So a rate may double
+# before the steps count as far off, and the error is then 32 times what it was.
+_STRAIN_GROWTH = 16
+# A step's error is h λ / 30 times its strain: under a tenth of it, for any step that is stable.
+_HARMLESS = 10 * 32
+# That of a mode which is fully excited, at a third of the rate where RK4 goes unstable.
+_UNSTABLE = 0.1
 
 
 class Plan(NamedTuple):
-    """How to solve: "rk4" takes these counts of steps, and the other solvers this tolerance."""
+    """How to solve: in these counts of equal steps, or by a solver that keeps this tolerance."""
 
     tolerance: float
     counts: np.ndarray
     most: int = 1
     """The largest count."""
+    strains: Array | float = np.inf
+    """Beyond these, of each mean and variance, the steps no longer serve."""
 
     @classmethod
     def of(cls, tolerance: float, counts: np.ndarray) -> "Plan":
         """The plan with these counts."""
-        return cls(tolerance, counts, int(counts.max()))
+        return cls(tolerance, frozen(counts), int(counts.max()))
 
-    def joined(self, other: "Plan") -> "Plan":
-        """A plan that is at least as fine as both."""
-        return Plan.of(min(self.tolerance, other.tolerance), np.maximum(self.counts, other.counts))
-
-    def equals(self, other: "Plan") -> bool:
-        """Whether both solve alike."""
-        return self.tolerance == other.tolerance and np.array_equal(self.counts, other.counts)
+    def bearing(self, strains: Array) -> "Plan":
+        """The same, given its strains at a point where it keeps the tolerance."""
+        least = min(_HARMLESS * self.tolerance, _UNSTABLE)
+        limits = np.maximum(np.clip(_STRAIN_GROWTH * strains, least, _UNSTABLE), 2 * strains)
+        return self._replace(strains=frozen(limits))
 
 
 def first_tolerance(course: Course) -> float:

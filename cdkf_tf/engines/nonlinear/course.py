@@ -17,7 +17,8 @@ from cdkf_tf.runtime.compilation import Cache, Graph, current_device
 from cdkf_tf.support import waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 
-_FEWEST_RECORDS = 16
+# The rows of one call. More points take more calls, so their number compiles nothing.
+_LEAST_ROOM, _MORE_ROOM = 256, 16
 _UNROLL_STATES, _UNROLL_LENGTH = 3, 3000
 _FINEST_RTOL, _COARSEST_RTOL = 1e-13, 0.1
 _MOST_STEPS = 2**26
@@ -47,25 +48,23 @@ class _Laid(NamedTuple):
     """The tensors that depend on a batch alone."""
 
     steps: Steps
-    bounds: tf.Tensor
-    count: tf.Tensor
+    spans: tf.Tensor
     ones: np.ndarray
 
 
 def _lay_out(batch: Batch) -> _Laid:
-    room = _FEWEST_RECORDS
+    room = _LEAST_ROOM
     while room < len(batch.records):
-        room *= _FEWEST_RECORDS
-    bounds = np.full(room + 1, batch.count, np.int32)
-    bounds[: len(batch.records)] = batch.step_of[batch.starts]
+        room *= _MORE_ROOM
+    bounds = np.append(batch.step_of[batch.starts], batch.count).astype(np.int32)
+    spans = np.resize(np.column_stack([bounds[:-1], bounds[1:]]), (room, 2))
     time, length = (
         tf.constant(np.pad(part, (0, batch.length - batch.count)))
         for part in (batch.step_times, batch.step_lengths)
     )
     return _Laid(
         Steps(time, length, batch.tensors.data.samples),
-        tf.constant(bounds),
-        tf.constant(len(batch.records)),
+        tf.constant(spans),
         np.ones(batch.length, np.int32),
     )
 
@@ -81,11 +80,12 @@ class Course:
                 "needs a row of y"
             )
         self.laws = self.structure.laws(batch.r)
+        self.counts_steps = method.solver == "rk4"
+        """Whether a plan fixes the steps. Otherwise the solver chooses them as it goes."""
         self.admit(4 * self.structure.n * (self.structure.n + 1))
         laid = batch.memo.get(_Laid, lambda: _lay_out(batch))
         self.steps, self.ones = laid.steps, laid.ones
-        self._bounds, self._count = laid.bounds, laid.count
-        self._room = laid.bounds.shape[0] - 1
+        self._spans, self._room = laid.spans, laid.spans.shape[0]
         self._shapes = (batch.length, self._room, batch.r, batch.order)
         self._options = (batch.has_impulses, batch.has_errors)
 
@@ -97,10 +97,21 @@ class Course:
         require_memory(8 * batch.length * floats, what)
 
     def records(self, values: Array) -> Records:
-        """The records with their values, which are one row or a table."""
+        """The records with their values: one row, a table, or K×R×p for points that have room."""
+        points, count = len(values) if values.ndim == 3 else 1, len(self.batch.records)
         table = np.zeros((self._room, values.shape[-1]))
-        table[: len(self.batch.records)] = values
-        return Records(table, self._bounds, self._count)
+        table[: points * count].reshape(points, count, values.shape[-1])[:] = values
+        return Records(table, self._spans, np.array(points * count, np.int32))
+
+    def by_point(self, run: Callable[..., tf.Tensor], *stacks: Array) -> Array:
+        """The rows that `run` gives for as many points at a time as have room, K×records×…."""
+        count = len(self.batch.records)
+        most, found = self._room // count, []
+        for first in range(0, len(stacks[0]), most):
+            parts = [stack[first : first + most] for stack in stacks]
+            rows = run(*parts).numpy()[: len(parts[0]) * count]
+            found.append(rows.reshape(-1, count, *rows.shape[1:]))
+        return np.concatenate(found)
 
     def control(self, tolerance: float) -> Control:
         """What tells the solver to keep this tolerance, within the model's limits."""
@@ -149,7 +160,8 @@ class Course:
         """The values of the record that a step belongs to."""
         if values.ndim == 1:
             return values
-        return values[np.searchsorted(self._bounds.numpy(), step, side="right") - 1]
+        firsts = self.batch.step_of[self.batch.starts]
+        return values[np.searchsorted(firsts, step, side="right") - 1]
 
 
 def _leaves(nested: tuple[Any, ...]) -> list[Any]:

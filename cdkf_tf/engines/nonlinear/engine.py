@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.nonlinear import curvature, likelihood, simulation, states
+from cdkf_tf.engines.nonlinear import curvature, failures, likelihood, simulation, states
 from cdkf_tf.engines.nonlinear.course import Course, Method
 from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
-from cdkf_tf.engines.separately import Criterion, PointByPoint
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 
@@ -38,36 +37,41 @@ class NonlinearEngine:
     def require_valid(self, values: Array) -> None:
         self.method.structure.evaluate(values)
 
+    @failures.explained()
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         return likelihood.evaluate(Course(self.method, batch), values, gradient=gradient)
 
     def likelihood(self, batch: Batch) -> Likelihood:
-        return PointByPoint(self, batch)
+        return likelihood.NonlinearLikelihood(Course(self.method, batch))
 
-    def prepare(self, batch: Batch, values: Array) -> Criterion:
-        return likelihood.NonlinearCriterion(Course(self.method, batch), values)
-
+    @failures.explained()
     def expected_information(self, batch: Batch, values: Array) -> Information:
         return simulation.expected_information(Course(self.method, batch), values)
 
+    @failures.explained()
     def filter(self, batch: Batch, values: Array) -> Filtering:
         return states.filter_batch(Course(self.method, batch), values)
 
+    @failures.explained()
     def smooth(self, batch: Batch, values: Array) -> Moments:
         return states.smooth(Course(self.method, batch), values)
 
+    @failures.explained()
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         return states.predict(Course(self.method, batch), values, steps)
 
+    @failures.explained()
     def draw_states(
         self, batch: Batch, values: Array, draws: int, random: np.random.Generator
     ) -> Array:
         return states.draw_states(Course(self.method, batch), values, draws, random)
 
+    @failures.explained()
     def simulate(
         self, batch: Batch, values: Array, random: np.random.Generator
     ) -> tuple[Array, Array]:
         return simulation.simulate(Course(self.method, batch), values, random, self._substeps)
 
+    @failures.explained()
     def remarks(self, batch: Batch, values: Array, *, dangers_only: bool) -> list[Remark]:
         return [] if dangers_only else curvature.remarks(Course(self.method, batch), values)

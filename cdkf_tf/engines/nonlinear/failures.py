@@ -1,5 +1,8 @@
 """Say why a pass over the data stopped short."""
 
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,14 +37,49 @@ class _Path(NamedTuple):
 def require_finished(course: Course, values: Array, progress: Progress) -> None:
     """Raise an UndefinedLikelihoodError that names the cause, if the pass stopped short."""
     step = int(progress.failed)
-    if step >= 0:
-        with np.errstate(all="ignore"):
-            raise _Inquiry(course, course.values_at(values, step), step, progress).verdict()
+    if step < 0:
+        return
+
+    def verdict() -> UndefinedLikelihoodError:
+        try:
+            with np.errstate(all="ignore"):
+                return _Inquiry(course, course.values_at(values, step), step, progress).verdict()
+        except UndefinedLikelihoodError as error:
+            return error
+
+    raise (SolverError if ran_out(course, progress) else UndefinedLikelihoodError)(_Cause(verdict))
+
+
+class _Cause:
+    """A message that is worked out when it is read. A search reads none, and so fails fast."""
+
+    def __init__(self, inquire: Callable[[], UndefinedLikelihoodError]) -> None:
+        self.error = functools.cache(inquire)
+
+    def __str__(self) -> str:
+        return str(self.error())
+
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Within the block, an error is for the user: it gets its final type and a plain message."""
+    try:
+        yield
+    except UndefinedLikelihoodError as error:
+        if isinstance(error.args[0], _Cause):
+            raise error.args[0].error() from None
+        raise
 
 
 def ran_out(course: Course, progress: Progress) -> bool:
     """Whether the pass stopped at one of the limits on the solver's steps."""
-    return bool(progress.gave_up) or float(progress.work) > course.control(0.0).budget
+    return int(progress.steps) < 0 or float(progress.work) > course.control(0.0).budget
 
 
 class _Inquiry:

@@ -17,23 +17,29 @@ _BESIDE_ZERO = 1e-100
 _LEAST_SIZE = 1e-30
 
 
+def _run(
+    course: Course, values: Array, changes: Array, plan: Plan, blur: float, *, gains: bool
+) -> Swept:
+    records = course.records(values)
+    records = records._replace(values=(records.values, course.records(changes).values))
+    control = course.control(plan.tolerance)
+    return course.run(
+        tangent, records, course.steps, plan.counts, control, np.array(blur), gains=gains
+    )
+
+
+def _sizes(values: Array) -> Array:
+    """By how much to change each parameter."""
+    return np.where(np.abs(values) > _LEAST_SIZE, np.abs(values), 1.0)
+
+
 def _along(
-    course: Course, values: Array, plan: Plan, position: int, blur: float, *, gains: bool
+    course: Course, values: Array, plan: Plan, position: int, *, gains: bool
 ) -> tuple[Swept, float]:
     """One pass, for a change of one parameter by the amount that is returned too."""
-    size = float(np.abs(values[..., position]).max())
-    size = size if size > _LEAST_SIZE else 1.0
+    size = float(_sizes(values)[position])
     for near in at_and_beside_zero(course, values):
-        swept = course.run(
-            tangent,
-            course.records(near),
-            course.steps,
-            plan.counts,
-            course.control(plan.tolerance),
-            size * np.eye(values.shape[-1])[position],
-            np.array(blur),
-            gains=gains,
-        )
+        swept = _run(course, near, size * np.eye(values.size)[position], plan, 0.0, gains=gains)
         if int(swept.progress.failed) < 0:
             break
     return swept, size
@@ -53,15 +59,17 @@ def at_and_beside_zero(course: Course, values: Array) -> Iterator[Array]:
             yield np.where((values == 0) & movable, side, values)
 
 
-def gradient(course: Course, values: Array, plan: Plan, blur: float) -> Array:
-    """The gradient of chi, with NaN where it fails. One pass serves a parameter of all records."""
-    free, count = course.structure.parameters.free, len(course.batch.records)
-    slopes = np.full((count, free.size), np.nan)
-    for column, position in enumerate(free.tolist()):
-        swept, size = _along(course, values, plan, position, blur, gains=False)
-        if int(swept.progress.failed) < 0:
-            slopes[:, column] = swept.totals.numpy()[:count] / size
-    return slopes.sum(0) if values.ndim == 1 else slopes
+def gradients(course: Course, points: Array, plan: Plan, blur: float) -> Array:
+    """The gradient of chi, K×records×s, with NaN where it fails. Each parameter takes a pass."""
+    free, (count, _, p) = course.structure.parameters.free, points.shape
+    sizes = _sizes(np.abs(points).max(1))[:, free]
+    changes = (sizes[:, :, None] * np.eye(p)[free]).reshape(-1, 1, p)
+    totals = course.by_point(
+        lambda values, changes: _run(course, values, changes, plan, blur, gains=False).totals,
+        np.repeat(points, free.size, 0),
+        changes,
+    )
+    return (totals.reshape(count, free.size, -1) / sizes[:, :, None]).swapaxes(1, 2)
 
 
 def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) -> Sensitivity:
@@ -72,7 +80,7 @@ def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) ->
     course.admit(4 * (parameters.free.size + 1) * width * (width + 3))
     found = []
     for name, position in zip(parameters.free_names, parameters.free.tolist(), strict=True):
-        swept, size = _along(course, values, plan, position, 0.0, gains=gains)
+        swept, size = _along(course, values, plan, position, gains=gains)
         if int(swept.progress.failed) >= 0:
             where = course.batch.describe_step(int(swept.progress.failed))
             raise structure.undefined(f"the derivative by {name} is not finite at {where}", values)

@@ -8,7 +8,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.nonlinear import failures, sensitivity, states
 from cdkf_tf.engines.nonlinear.accuracy import FINEST
 from cdkf_tf.engines.nonlinear.course import Course
-from cdkf_tf.engines.nonlinear.likelihood import surveyed
+from cdkf_tf.engines.nonlinear.planner import surveyed
 from cdkf_tf.engines.nonlinear.smoother import roots
 from cdkf_tf.engines.protocol import Information
 from cdkf_tf.kernels.nonlinear import simulator

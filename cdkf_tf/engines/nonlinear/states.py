@@ -52,7 +52,7 @@ class _Pass:
         warn_of_doubt(course, chi_doubt or mean_doubt, "ln L" if chi_doubt else "the state")
 
     def _finer(self) -> Plan:
-        if self._course.method.solver != "rk4":
+        if not self._course.counts_steps:
             return self.plan._replace(tolerance=max(self.plan.tolerance * _TIGHTER, FINEST))
         return self.plan._replace(counts=self._padded(2 * self.found.steps))
 

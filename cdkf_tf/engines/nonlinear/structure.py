@@ -101,6 +101,16 @@ class Structure:
             for row in values[None] if values.ndim == 1 else np.unique(values, axis=0):
                 self.evaluate(row)
 
+    def makes_a_model(self, points: Array) -> np.ndarray:
+        """Which of K×R×p points are finite, and pass `require_correlations`."""
+        valid = np.isfinite(points).all((1, 2))
+        for k in np.flatnonzero(valid) if self._has_correlations else ():
+            try:
+                self.require_correlations(points[k])
+            except UndefinedLikelihoodError:
+                valid[k] = False
+        return valid
+
     def _is_correlated(self, name: str) -> bool:
         """Whether a covariance has entries off its diagonal, at any of a few values."""
         values = self.parameters.values

@@ -38,8 +38,8 @@ def solve(
     def cross() -> Solved:
         slope = equations.rates(context, zero, state)
         ahead = each(lambda z, rate: z + _GLANCE * length * rate, state, slope)
-        size = _flat(equations.scales(state, state))
-        size = tf.where(size > _NO_SIZE, size, _flat(equations.scales(state, ahead)))
+        size = _flat(equations.scales(context, state, state))
+        size = tf.where(size > _NO_SIZE, size, _flat(equations.scales(context, state, ahead)))
         size = tf.where(size > _NO_SIZE, size, np.float64(_DEFAULT_SIZE))
 
         def rates(s: tf.Tensor, z: tf.Tensor) -> tf.Tensor:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.kernels.linalg import diagonal
 from cdkf_tf.kernels.nonlinear import moments, rk4
-from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, traced_once
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
@@ -15,6 +16,8 @@ from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, swee
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps, event_of
 from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.runtime.compilation import pullback
+
+_TINY = 1e-280
 
 
 def survey(
@@ -33,7 +36,7 @@ def survey(
     pass with steps that are too long for its derivatives.
     """
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, Equations(equations.rates, moments.scales))
+    solve = solver_for(setup, Equations(equations.rates, equations.scales))
 
     def begin(values: tf.Tensor, shared: Any) -> Any:
         _, blur = shared
@@ -63,6 +66,13 @@ def _update(
     return after.belief, after.chi
 
 
+def _relative(strain: Belief, start: Belief, end: Belief) -> tf.Tensor:
+    """The strains of the means and of the variances, over their sizes."""
+    variance = tf.abs(diagonal(start.P + end.P)) + _TINY
+    size = tf.abs(start.x) + tf.abs(end.x) + tf.sqrt(variance)
+    return tf.abs(tf.concat([strain.x / size, diagonal(strain.P) / variance], 0))
+
+
 class _Memory(NamedTuple):
     """The states that the way back needs."""
 
@@ -84,15 +94,17 @@ def criterion(
     *,
     capacity: int,
 ) -> tf.Tensor:
-    """For each record a row: chi by these `counts` of RK4 steps, and its gradient.
+    """For each row: chi by these `counts` of RK4 steps, its gradient, and the largest strains.
 
+    Those are relative, for each state's mean and then its variance. They are -1 if the row's values
+    make no model.
     The gradient is found only if chi lies within the `window`, and is otherwise zero.
 
     Going forwards this keeps two states for each reading. Going backwards it crosses each interval
     again, in up to `capacity` steps, and then repeats each stage under a `tf.GradientTape`.
     """
     equations = Filter(setup.laws, setup.filter)
-    method = RungeKutta(Equations(equations.rates, moments.scales), unrolled=setup.unrolled)
+    method = RungeKutta(Equations(equations.rates, equations.scales), unrolled=setup.unrolled)
     begin, update = equations.begin, functools.partial(_update, equations)
     kick = traced_once(equations.kick)
 
@@ -100,17 +112,25 @@ def criterion(
         return event_of(read(steps, k), setup.laws.r, setup.order)
 
     def forward(constants: Constants, belief: Belief, span: Any, memory: _Memory) -> Any:
-        def step(k: tf.Tensor, belief: Belief, chi: tf.Tensor, before: Any, priors: Any) -> Any:
+        def step(
+            k: tf.Tensor, belief: Belief, chi: Any, worst: Any, before: Any, priors: Any
+        ) -> Any:
             event = event_at(k)
             start = kick(constants, event, belief)
-            prior = method.fixed((constants, event.interval), start, read(counts, k)).state
+            prior, strain = method.strained((constants, event.interval), start, read(counts, k))
+            worst = tf.maximum(worst, _relative(strain, start, prior))
             after, term = update(constants, event, prior)
-            return k + 1, after, chi + term, write(before, k, belief), write(priors, k, prior)
+            before, priors = write(before, k, belief), write(priors, k, prior)
+            return k + 1, after, chi + term, worst, before, priors
 
         first, last = span
-        start = (first, belief, tf.zeros((), tf.float64), memory.before, memory.prior)
-        _, _, chi, before, priors = tf.while_loop(lambda k, *_: k < last, step, start)
-        return chi, _Memory(before, priors, memory.trail)
+        zeros = tf.zeros((), tf.float64), tf.zeros((2 * belief.x.shape[0], 1), tf.float64)
+        _, _, chi, worst, before, priors = tf.while_loop(
+            lambda k, _, chi, *rest: (k < last) & (chi < np.inf),
+            step,
+            (first, belief, *zeros, memory.before, memory.prior),
+        )
+        return chi, worst[:, 0], _Memory(before, priors, memory.trail)
 
     def backward(constants: Constants, prior: Belief, span: Any, memory: _Memory) -> Any:
         def step(k: tf.Tensor, by_belief: Belief, by_constants: Constants, trail: Belief) -> Any:
@@ -144,17 +164,18 @@ def criterion(
 
     def run_record(record: tf.Tensor, rows: tf.Tensor, memory: _Memory) -> Any:
         values = read(records.values, record)
-        first, last = read(records.bounds, record), read(records.bounds, record + 1)
+        first, last = tf.unstack(read(records.spans, record))
         constants, prior = begin(values, blur)
-        chi, memory = forward(constants, prior, (first, last), memory)
+        chi, strain, memory = forward(constants, prior, (first, last), memory)
+        strain = tf.where(all_finite((constants, prior)), strain, np.float64(-1))
         wanted = (window[0] <= chi) & (chi <= window[1])
         span = first, tf.where(wanted, last, first)
         cotangents, memory = backward(constants, prior, span, memory)
         gradient = pullback(lambda values: begin(values, blur), values, cotangents)
-        return record + 1, write(rows, record, tf.concat([chi[None], gradient], 0)), memory
+        return record + 1, write(rows, record, tf.concat([chi[None], gradient, strain], 0)), memory
 
     like = begin(read(records.values, 0), blur)[1]
     history = stack_of(like, counts.shape[0])
-    rows = tf.zeros(np.add(records.values.shape, (0, 1)), tf.float64)
+    rows = tf.zeros(np.add(records.values.shape, (0, 1 + 2 * like.x.shape[0])), tf.float64)
     start = (0, rows, _Memory(history, history, stack_of(like, STAGES * capacity)))
     return tf.while_loop(lambda record, *_: record < records.count, run_record, start)[1]

@@ -17,7 +17,7 @@ from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Read
 from cdkf_tf.runtime.compilation import with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
-# A state that is this small beside the largest may be nothing but rounding.
+# A state that is this small beside the terms that feed it may be nothing but their rounding.
 _NEGLIGIBLE = 1e-6
 _TINY = 1e-140
 # Φ enters the gradient and the smoother, but not ln L, so it may be less accurate.
@@ -98,6 +98,26 @@ class Filter:
             _spreading(F, belief.P) + W,
             product(F, belief.Phi) if tf.is_tensor(belief.Phi) else (),
             _spreading(F, belief.Q) + W if tf.is_tensor(belief.Q) else (),
+        )
+
+    def scales(self, context: tuple[Constants, Interval], before: Belief, after: Belief) -> Belief:
+        """For each entry, the size against which a solver's error counts, in that state's units."""
+        constants, interval = context
+        t, u = interval.at(0.0)
+        F = tf.abs(self.laws.drift(t, before.x, u, constants.values)[1])
+        F = tf.where(np.inf > F, F, _ZERO)
+        memory = interval.length / (1 + interval.length * diagonal(F))
+        feed = _NEGLIGIBLE * memory * F * (1 - np.eye(F.shape[0]))
+        sd = tf.sqrt(tf.maximum(tf.abs(diagonal(before.P)), tf.abs(diagonal(after.P))))
+        size = tf.maximum(tf.abs(before.x), tf.abs(after.x)) + sd
+        size, sd = (own + product(feed, own) + _TINY for own in (size, sd))
+        spread = sd * transpose(sd)
+        follows = tf.is_tensor(after.Phi)
+        return Belief(
+            size,
+            spread,
+            _LAXITY * (size / transpose(size) + tf.abs(after.Phi)) if follows else (),
+            spread if tf.is_tensor(after.Q) else (),
         )
 
     def kick(self, constants: Constants, event: Event, belief: Belief) -> Belief:
@@ -206,19 +226,4 @@ def following(belief: Belief, *, noise: bool) -> Belief:
     n = belief.x.shape[0]
     return belief._replace(
         Phi=tf.eye(n, dtype=tf.float64), Q=tf.zeros((n, n), tf.float64) if noise else ()
-    )
-
-
-def scales(before: Belief, after: Belief) -> Belief:
-    """For each entry, the size against which a solver's error counts."""
-    sd = tf.sqrt(tf.maximum(tf.abs(diagonal(before.P)), tf.abs(diagonal(after.P))))
-    size = tf.maximum(tf.abs(before.x), tf.abs(after.x)) + sd
-    size += _NEGLIGIBLE * tf.reduce_max(size) + _TINY
-    sd += _NEGLIGIBLE * tf.reduce_max(sd) + _TINY
-    spread = sd * transpose(sd)
-    return Belief(
-        size,
-        spread,
-        _LAXITY * (size / transpose(size) + tf.abs(after.Phi)) if tf.is_tensor(after.Phi) else (),
-        spread if tf.is_tensor(after.Q) else (),
     )

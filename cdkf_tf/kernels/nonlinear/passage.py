@@ -40,7 +40,7 @@ def passage(
 ) -> Swept:
     """Filter within the tolerance. The totals are chi."""
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, Equations(equations.rates, moments.scales))
+    solve = solver_for(setup, Equations(equations.rates, equations.scales))
 
     def step(constants: Constants, belief: Belief, item: Any, control: Control) -> Turn:
         data, guess, restart = item

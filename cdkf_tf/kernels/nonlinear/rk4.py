@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear.calculus import each, traced_once
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, traced_once
 from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
 from cdkf_tf.kernels.nonlinear.system import Control, Interval
 from cdkf_tf.kernels.scan import read, write
 from cdkf_tf.runtime.compilation import pullback
 
 ORDER = STAGES = 4
-_TABLEAU = np.array([[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0]])
+_TABLEAU = np.array(
+    [[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0], [1, 0, -2, 1]]
+)
 
 # The check splits each step into two unequal ones. Were they equal, a periodic drift could show
 # the same phase to every stage of both.
@@ -38,6 +40,20 @@ class _Stage(NamedTuple):
     """Of its rates in the step's result."""
     lead: tf.Tensor
     """Of its rates in the next stage's point."""
+    strain: tf.Tensor
+    """Of its rates in the step's strain, which is (h λ)⁴ x / 4 for dx/dt = λ x.
+
+    That is no estimate of the error, but it grows with it, and takes no further evaluation.
+    """
+
+
+class _Extra(NamedTuple):
+    """What a step also works out, for each of the first two that is not ()."""
+
+    strain: Any = ()
+    trail: Any = ()
+    """Room for the stages' points, which go in from the `position`."""
+    position: Any = 0
 
 
 def _stage(i: tf.Tensor | int) -> _Stage:
@@ -94,38 +110,54 @@ class RungeKutta:
         )[1:]
 
     def _step(
-        self, context: Context, s: tf.Tensor, share: tf.Tensor, state: Any, trail: Any, first: Any
-    ) -> tuple[Any, Any]:
-        """One step, over the `share` of the interval that follows the share s.
-
-        Unless `trail` is (), the stages' points go into it from the position `first`.
-        """
+        self, context: Context, s: tf.Tensor, share: tf.Tensor, state: Any, extra: _Extra
+    ) -> tuple[Any, _Extra]:
+        """One step, over the `share` of the interval that follows the share s."""
         h, flat = share * context[1].length, _flattened(state)
 
-        def evaluate(i: tf.Tensor, point: Any, result: Any, trail: Any) -> Any:
+        def evaluate(i: tf.Tensor, point: Any, result: Any, strain: Any, trail: Any) -> Any:
             stage, point = _stage(i), _shaped(point, state)
             rates = _flattened(self._rates(context, s + stage.time * share, point))
+
+            def plus(sums: Any, weight: tf.Tensor) -> Any:
+                return each(lambda z, rate: z + (h * weight) * rate, sums, rates)
+
             return (
-                each(lambda z, rate: z + (h * stage.lead) * rate, flat, rates),
-                each(lambda z, rate: z + (h * stage.weight) * rate, result, rates),
-                write(trail, first + i, point) if trail else (),
+                plus(flat, stage.lead),
+                plus(result, stage.weight),
+                plus(strain, stage.strain) if strain else (),
+                write(trail, extra.position + i, point) if trail else (),
             )
 
-        _, result, trail = self._over_stages(evaluate, (flat, flat, trail))
-        return _shaped(result, state), trail
+        start = (flat, flat, each(tf.zeros_like, extra.strain), extra.trail)
+        _, result, strain, trail = self._over_stages(evaluate, start)
+        return _shaped(result, state), _Extra(strain, trail)
 
-    def _march(self, context: Context, state: Any, count: tf.Tensor, trail: Any) -> tuple[Any, Any]:
+    def _march(self, context: Context, state: Any, count: tf.Tensor, extra: _Extra) -> Any:
         share = 1 / tf.cast(count, tf.float64)
 
-        def advance(j: tf.Tensor, state: Any, trail: Any) -> Any:
+        def advance(j: tf.Tensor, state: Any, strain: Any, trail: Any) -> Any:
             s = tf.cast(j, tf.float64) * share
-            return j + 1, *self._step(context, s, share, state, trail, STAGES * j)
+            state, extra = self._step(context, s, share, state, _Extra(strain, trail, STAGES * j))
+            return j + 1, state, extra.strain, extra.trail
 
-        return tf.while_loop(lambda j, *_: j < count, advance, (0, state, trail))[1:]
+        _, state, *rest = tf.while_loop(lambda j, *_: j < count, advance, (0, state, *extra[:2]))
+        return state, _Extra(*rest)
 
     def fixed(self, context: Context, state: Any, count: tf.Tensor, _: Any = None) -> Solved:
         """Cross the interval in `count` steps."""
-        return Solved(self._march(context, state, count, ())[0], count, tf.zeros((), tf.float64))
+        state = self._march(context, state, count, _Extra())[0]
+        return Solved(state, count, tf.zeros((), tf.float64))
+
+    def strained(self, context: Context, state: Any, count: tf.Tensor) -> tuple[Any, Any]:
+        """The state after `count` steps, and the last one's strain.
+
+        The first ones may strain on a fast mode that has died away by the end, and do no harm.
+        """
+        after, extra = self._march(
+            context, state, count, _Extra(each(tf.zeros_like, _flattened(state)))
+        )
+        return after, _shaped(extra.strain, state)
 
     def backward(
         self, context: Context, state: Any, count: tf.Tensor, cotangents: Any, trail: Any
@@ -136,7 +168,7 @@ class RungeKutta:
         """
         share = 1 / tf.cast(count, tf.float64)
         h = share * context[1].length
-        trail = self._march(context, state, count, trail)[1]
+        trail = self._march(context, state, count, _Extra(trail=trail))[1].trail
 
         def undo_step(j: tf.Tensor, by_result: Any, by_constants: Any) -> Any:
             def undo(turn: tf.Tensor, by_next: Any, by_state: Any, by_constants: Any) -> Any:
@@ -164,7 +196,7 @@ class RungeKutta:
         def advance(j: tf.Tensor, state: Any) -> tuple[tf.Tensor, Any]:
             late = _SKEW * tf.cast(j & 1, tf.float64)
             s, share = half * (tf.cast(j, tf.float64) + late), half * (1 + _SKEW - 2 * late)
-            return j + 1, self._step(context, s, share, state, (), 0)[0]
+            return j + 1, self._step(context, s, share, state, _Extra())[0]
 
         return tf.while_loop(lambda j, _: j < 2 * count, advance, (0, state))[1]
 
@@ -175,15 +207,13 @@ class RungeKutta:
         """
 
         def attempt(count: tf.Tensor, _: Solved) -> tuple[tf.Tensor, Solved]:
-            coarse, fine = (
-                self.fixed(context, state, count).state,
-                self._split(context, state, count),
-            )
+            coarse = self.fixed(context, state, count).state
+            fine = self._split(context, state, tf.where(all_finite(coarse), count, 0))
             shares = each(
                 lambda a, b, size: tf.reduce_sum(tf.square((a - b) / size)),
                 coarse,
                 fine,
-                self._equations.scales(state, fine),
+                self._equations.scales(context, state, fine),
             )
             error = tf.sqrt(tf.add_n(tf.nest.flatten(shares)))
             growth = _SAFETY * tf.sqrt(tf.sqrt(error / control.tolerance))

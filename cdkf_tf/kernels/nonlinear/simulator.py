@@ -12,7 +12,6 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
-from cdkf_tf.kernels.nonlinear import moments
 from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.solver import Equations
@@ -53,7 +52,7 @@ class _Walk(NamedTuple):
 def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: Control) -> Swept:
     """Each step emits the state, the output without its noise, and the noise's covariance."""
     equations = Filter(setup.laws, "ekf")
-    solve = solver_for(setup, Equations(equations.rates, moments.scales))
+    solve = solver_for(setup, Equations(equations.rates, equations.scales))
 
     def begin(values: tf.Tensor, _: Any) -> tuple[Constants, _Walk]:
         constants, prior = equations.begin(values)

@@ -16,8 +16,8 @@ class Equations(NamedTuple):
 
     rates: Callable[[Context, tf.Tensor, Any], Any]
     """The derivative by time, after a share s of the interval."""
-    scales: Callable[[Any, Any], Any]
-    """The sizes against which errors count, given the state at both ends."""
+    scales: Callable[[Context, Any, Any], Any]
+    """The sizes against which errors count, given the state at both ends of a step."""
 
 
 class Solved(NamedTuple):

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import adaptive
@@ -46,12 +47,12 @@ class Turn(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """How far a sweep got."""
+    """How far a sweep got at its last point."""
 
     failed: tf.Tensor
     """The step at which it stopped short, or -1."""
-    gave_up: tf.Tensor
-    """Whether that was the solver's doing."""
+    steps: tf.Tensor
+    """The solver's in the last interval. They are negative if it gave up."""
     work: tf.Tensor
     """The solver's steps so far."""
     state: Any
@@ -63,7 +64,9 @@ class Swept(NamedTuple):
 
     progress: Progress
     totals: tf.Tensor
+    """By row, with NaN from where a point stopped short."""
     emitted: Any
+    """At the last point."""
 
 
 def solver_for(setup: Setup, equations: Equations) -> Solver:
@@ -85,15 +88,15 @@ def sweep(
     """Run `step(constants, state, data[k], shared)` over each record.
 
     `begin(values, shared)` gives the record's constants and first state. Neither may capture a
-    tensor. The loop stops at a step that is not finite, or once the solver has spent its `budget`.
+    tensor. A point stops at a step that is not finite, or once the solver has spent its `budget`.
     """
     opening = Graph(begin, (read(records.values, 0), shared), jit=False)
     constants, state = opening(*tf.nest.flatten((read(records.values, 0), shared)))
     turn = Graph(step, (constants, state, read(data, 0), shared), jit=False)
 
-    def run_record(record: tf.Tensor, so_far: Swept) -> tuple[tf.Tensor, Swept]:
-        constants, state = opening(*tf.nest.flatten((read(records.values, record), shared)))
-        last = read(records.bounds, record + 1)
+    def run_record(row: tf.Tensor, so_far: Swept) -> tuple[tf.Tensor, Swept]:
+        constants, state = opening(*tf.nest.flatten((read(records.values, row), shared)))
+        first, last = tf.unstack(read(records.spans, row))
 
         def run_step(k: tf.Tensor, progress: Progress, total: tf.Tensor, emitted: Any) -> Any:
             new = turn(*tf.nest.flatten((constants, progress.state, read(data, k), shared)))
@@ -101,31 +104,26 @@ def sweep(
             sound = all_finite((new.state, new.total)) & (new.steps >= 0) & (work <= budget)
             progress = Progress(
                 tf.where(sound, -1, k),
-                new.steps < 0,
+                new.steps,
                 work,
                 choose(sound, new.state, progress.state),
             )
             return k + 1, progress, total + new.total, write(emitted, k, new.emit)
 
+        before = choose(first == 0, fresh, so_far.progress)
+        before = before._replace(state=choose(before.failed < 0, state, before.state))
         _, progress, total, emitted = tf.while_loop(
             lambda k, progress, *_: (k < last) & (progress.failed < 0),
             run_step,
-            (
-                read(records.bounds, record),
-                so_far.progress._replace(state=state),
-                tf.zeros((), tf.float64),
-                so_far.emitted,
-            ),
+            (first, before, tf.zeros((), tf.float64), so_far.emitted),
         )
-        return record + 1, Swept(progress, write(so_far.totals, record, total), emitted)
+        total = tf.where(progress.failed < 0, total, np.float64(np.nan))
+        return row + 1, Swept(progress, write(so_far.totals, row, total), emitted)
 
+    fresh = Progress(tf.constant(-1), tf.constant(0), tf.zeros((), tf.float64), state)
     start = Swept(
-        Progress(tf.constant(-1), tf.constant(False), tf.zeros((), tf.float64), state),
-        tf.zeros(records.bounds.shape, tf.float64),
+        fresh,
+        tf.zeros(records.spans.shape[0], tf.float64),
         stack_of(turn.outputs.emit, tf.nest.flatten(data)[0].shape[0]),
     )
-    return tf.while_loop(
-        lambda record, so_far: (record < records.count) & (so_far.progress.failed < 0),
-        run_record,
-        (0, start),
-    )[1]
+    return tf.while_loop(lambda row, _: row < records.count, run_record, (0, start))[1]

@@ -57,10 +57,11 @@ class Belief(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Each record's values, and the steps at which the records begin and the last one ends."""
+    """The rows of a kernel's outer loop: each record at each point, point after point."""
 
-    values: tf.Tensor
-    bounds: tf.Tensor
+    values: Any
+    spans: tf.Tensor
+    """For each row, its record's first step and the one after its last. A point begins at 0."""
     count: tf.Tensor
 
 
@@ -81,7 +82,7 @@ class Control(NamedTuple):
     max_steps: tf.Tensor
     """In one interval."""
     budget: tf.Tensor
-    """The most steps in all."""
+    """The most steps for all the records of one point."""
 
 
 class Interval(NamedTuple):

@@ -45,12 +45,11 @@ def tangent(
     steps: Steps,
     counts: tf.Tensor,
     control: Control,
-    direction: tf.Tensor,
     blur: tf.Tensor,
     *,
     gains: bool,
 ) -> Swept:
-    """The totals are the derivative of each record's chi. Each state is a (value, change) pair."""
+    """The totals are the derivatives of chi. Values and states are (value, change) pairs."""
     equations = Filter(setup.laws, setup.filter)
 
     def rates(context: Any, s: tf.Tensor, beliefs: tuple[Belief, Belief]) -> Any:
@@ -59,8 +58,8 @@ def tangent(
             lambda own, belief: equations.rates((own, interval), s, belief), constants, beliefs
         )
 
-    def scales(before: Any, after: Any) -> tuple[Belief, Belief]:
-        sizes = moments.scales(before[0], after[0])
+    def scales(context: Any, before: Any, after: Any) -> tuple[Belief, Belief]:
+        sizes = equations.scales((context[0][0], context[1]), before[0], after[0])
         return sizes, sizes
 
     both = Equations(rates, scales)
@@ -68,9 +67,8 @@ def tangent(
         RungeKutta(both, unrolled=False).fixed if setup.solver == "rk4" else solver_for(setup, both)
     )
 
-    def begin(values: tf.Tensor, shared: Any) -> Any:
-        _, direction, blur = shared
-        value, change = pushforward(lambda at: equations.begin(at, blur), values, direction)
+    def begin(values: tuple[tf.Tensor, tf.Tensor], shared: Any) -> Any:
+        value, change = pushforward(lambda at: equations.begin(at, shared[1]), *values)
         return tuple(zip(value, change, strict=True))
 
     def step(constants: Any, beliefs: Any, item: Any, shared: Any) -> Turn:
@@ -105,7 +103,7 @@ def tangent(
         )
         return Turn((belief, moved), by_chi, solved.steps, emit)
 
-    return sweep(begin, step, records, (steps, counts), (control, direction, blur), control.budget)
+    return sweep(begin, step, records, (steps, counts), (control, blur), control.budget)
 
 
 def _along(function: Any, constants: Any, beliefs: Any) -> tuple[Any, Any]:

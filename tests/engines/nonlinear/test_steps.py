@@ -16,7 +16,7 @@ from cdkf_tf import (
     UndefinedLikelihoodError,
 )
 from cdkf_tf.data.record import batch_of
-from cdkf_tf.engines.nonlinear import likelihood
+from cdkf_tf.engines.nonlinear import planner
 from cdkf_tf.engines.nonlinear.course import Course
 from tests.engines.nonlinear.shared import scalar
 from tests.fixtures import SCALAR
@@ -46,7 +46,7 @@ def assert_follows(path, th, t=T):
 def counts_for(record, th=None):
     engine = scalar().engine
     course = Course(engine.method, batch_of((record,)))
-    return likelihood.choose(course, engine.parameters.resolve(th)).plan.counts[: record.t.size]
+    return planner.choose(course, engine.parameters.resolve(th)).plan.counts[: record.t.size]
 
 
 @pytest.mark.parametrize("a", [1e-6, 0.1, 1.4, 2.78, 30, 3000])
@@ -129,17 +129,6 @@ def test_a_long_record_is_within_rtol_whichever_way_it_is_reached():
         assert value == pytest.approx(near[0], rel=1e-7)
         # RK4's error goes as the fifth power of the rate.
         assert abs(a * gradient[0] - (near[1] - near[2]) / 2e-4) < 5 * 1e-7 * abs(value)
-
-
-def test_a_plan_is_kept_until_it_is_refined():
-    engine, record = scalar().engine, Record(T, QUIET, Y)
-    slow, fast = (engine.parameters.resolve({"a": a}) for a in (0.01, 1.0))
-    criterion = engine.prepare(batch_of((record,)), slow)
-    right = pytest.approx(-by_hand(T, Y), rel=1e-6)
-    assert criterion.evaluate(fast, gradient=False).chi != right
-    assert criterion.refine(fast)
-    assert criterion.evaluate(fast, gradient=False).chi == right
-    assert not criterion.refine(fast)
 
 
 def test_an_rtol_that_rounding_forbids_is_warned_of():

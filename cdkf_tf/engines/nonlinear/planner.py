@@ -1,0 +1,139 @@
+"""The choice of a plan that keeps chi within `rtol` at one point, which is a row or a table."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cdkf_tf.engines.nonlinear import failures, passes
+from cdkf_tf.engines.nonlinear.accuracy import FINEST, ROUNDS, Plan, allowance, first_tolerance
+from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER, Found, Window
+from cdkf_tf.kernels.nonlinear import rk4
+from cdkf_tf.support.arrays import Array
+
+# A solver that chooses its steps is checked against itself at this share of its tolerance.
+_TIGHTER = 1 / 30
+# Up to this many times the allowance, the split steps of the survey are well within it.
+_JUST_FAILING = 12
+_OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 1.5, 1e-4, 2.0
+
+
+class Chosen(NamedTuple):
+    """A plan for some values, and what it gives there."""
+
+    plan: Plan
+    found: Found
+    reference: float
+    """chi by a finer plan."""
+
+    @property
+    def chi(self) -> float:
+        """Of all the records."""
+        return float(self.found.chi.sum())
+
+    def doubt(self, course: Course) -> float:
+        """The error of chi if that is more than `rtol` allows, or else 0."""
+        error = abs(self.chi - self.reference)
+        return 0.0 if error <= allowance(course, self.reference) else error
+
+
+def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False) -> Chosen:
+    """Tighten the tolerance until chi is within `rtol`, or until that stops helping."""
+    course.structure.require_correlations(values)
+    method = _choose_steps if course.counts_steps else _choose_tolerance
+    return method(course, values, blur, ALWAYS if gradient else NEVER)
+
+
+def finer(course: Course, plan: Plan) -> Plan:
+    """A plan whose error is a small part of this one's."""
+    if not course.counts_steps:
+        return plan._replace(tolerance=max(plan.tolerance * _TIGHTER, FINEST))
+    # With twice as many steps, a periodic drift could show the same phase to both.
+    return Plan.of(plan.tolerance, 2 * plan.counts + np.sign(plan.counts))
+
+
+def surveyed(course: Course, values: Array) -> Plan:
+    """A plan that keeps each interval within a fine tolerance, with no check of chi as a whole."""
+    plan = Plan(min(first_tolerance(course), course.method.rtol), course.ones)
+    if not course.counts_steps:
+        return plan
+    swept = passes.survey(course, values, plan, 0.0, often=False)
+    failures.require_finished(course, values, swept.progress)
+    return Plan.of(plan.tolerance, swept.emitted[0].numpy())
+
+
+def _at(course: Course, values: Array, plan: Plan, blur: float, window: Window) -> Found:
+    return passes.at_points(course, np.atleast_2d(values)[None], plan, blur, window)
+
+
+def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> Chosen:
+    """Each round surveys the intervals' errors, and tries the steps that keep a tolerance.
+
+    If those only just fail, the survey's own chi is exact enough to judge some more steps by.
+    """
+    wish, chosen = Plan(first_tolerance(course), course.ones), None
+    for _ in range(ROUNDS):
+        with passes.compiling(course, values):
+            swept = passes.survey(course, values, wish, blur)
+        if chosen is not None and int(swept.progress.failed) >= 0:
+            break
+        failures.require_finished(course, values, swept.progress)
+        counts, errors = (part.numpy() for part in swept.emitted)
+        reference = float(swept.totals.numpy().sum())
+        allowed = allowance(course, reference)
+        # The gradient by steps that fail would be wasted.
+        alone = full == ALWAYS and len(course.batch.records) == 1
+        window = (reference - allowed, reference + allowed) if alone else full
+        plan = Plan.of(wish.tolerance, counts)
+        chosen = Chosen(plan, _at(course, values, plan, blur, window), reference)
+        excess = chosen.doubt(course) / allowed
+        if not excess:
+            return chosen
+        wish = _tightened(plan, errors, excess, course.method.max_steps)
+        if excess <= _JUST_FAILING:
+            limit = reference + (reference - chosen.chi) / (2**rk4.ORDER - 1)
+            second = Chosen(wish, _at(course, values, wish, blur, full), limit)
+            if not second.doubt(course):
+                return second
+        if plan.tolerance <= FINEST:
+            break
+    assert chosen is not None
+    return chosen._replace(found=_at(course, values, chosen.plan, blur, full))
+
+
+def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:
+    """The loosest plan whose errors should add up to well below 1 / `excess` of these."""
+    counts = plan.counts.astype(float)
+    share = max(1 / (_OVERSHOOT * excess), _LEAST_SHARE) if math.isfinite(excess) else _LEAST_SHARE
+    tolerance, wanted = errors.max(), share * errors.sum()
+    more = 2 * counts
+    roots = np.sqrt(np.sqrt(errors))
+    while tolerance > FINEST:
+        tolerance /= _TIGHTENING
+        more = np.maximum(np.ceil(counts * roots / tolerance ** (1 / rk4.ORDER)), counts)
+        if errors @ np.square(np.square(counts / np.maximum(more, 1))) <= wanted:
+            break
+    return Plan.of(max(tolerance, FINEST), np.minimum(more, most).astype(np.int32))
+
+
+def _choose_tolerance(course: Course, values: Array, blur: float, window: Window) -> Chosen:
+    plan = Plan(first_tolerance(course), course.ones)
+    found, chosen = _at(course, values, plan, blur, NEVER), None
+    for _ in range(ROUNDS):
+        if not np.isfinite(found.chi).all():
+            failures.require_finished(
+                course, values, passes.survey(course, values, plan, blur).progress
+            )
+        tighter = finer(course, plan)
+        closer = _at(course, values, tighter, blur, NEVER)
+        if chosen is not None and not np.isfinite(closer.chi).all():
+            break
+        chosen = Chosen(plan, found, float(closer.chi.sum()))
+        if not chosen.doubt(course) or tighter.tolerance <= FINEST:
+            break
+        plan, found = tighter, closer
+    assert chosen is not None
+    if window == NEVER:
+        return chosen
+    return chosen._replace(found=_at(course, values, chosen.plan, blur, window))
