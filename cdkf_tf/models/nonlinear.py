@@ -54,6 +54,11 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         The solver's limit for one interval.
     inputs : int, optional
         The number of inputs. By default it follows from how the callables read `u`.
+    nonnegative : sequence of int
+        The positions of states that cannot fall below zero.
+    delay : one number or shape (r,), optional
+        Each input's dead time, as a constant or a callable of `th`. A delayed input is 0 before
+        the record begins.
     """
 
     def __init__(
@@ -72,11 +77,14 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         rtol: float = 1e-6,
         max_steps: int = 100_000,
         inputs: int | None = None,
+        nonnegative: Any = (),
+        delay: Any = None,
     ) -> None:
         structure = Structure(
-            Given(drift, output, G, x0_mean, x0_cov, w_cov, v_cov),
+            Given(drift, output, G, x0_mean, x0_cov, w_cov, v_cov, delay),
             Parameters(() if th is None else th),
             None if inputs is None else as_count(inputs, "inputs", least=0),
+            nonnegative,
         )
         super().__init__(NonlinearEngine(Method(structure, solver, filter, rtol, max_steps)))
 

@@ -35,12 +35,17 @@ class Given(NamedTuple):
     x0_cov: Any
     w_cov: Any
     v_cov: Any
+    delay: Any
 
 
 class Structure:
     """The traces. It keeps no callable, so later changes to what one refers to do not count."""
 
-    def __init__(self, given: Given, parameters: Parameters, inputs: int | None) -> None:
+    def __init__(
+        self, given: Given, parameters: Parameters, inputs: int | None, nonnegative: Any
+    ) -> None:
+        if given.delay is not None or len(nonnegative):
+            raise NotImplementedError("delay and nonnegative")
         self.parameters = parameters
         tracer = _Tracer(given, parameters)
         self.n = tracer.n
@@ -144,7 +149,7 @@ class _Tracer:
         self._matrices = {
             name: entry if callable(entry) else as_real(entry, name)
             for name, entry in given._asdict().items()
-            if name not in self._functions
+            if name not in self._functions and not (name == "delay" and entry is None)
         }
         self._values = tf.TensorSpec(parameters.values.shape, tf.float64)
         self._raw = Formula(self._unshaped, (self._values,))
