@@ -7,6 +7,7 @@ from cdkf_tf.runtime import settings  # noqa: F401  (must come before TensorFlow
 
 # isort: split
 from cdkf_tf.data.record import Record
+from cdkf_tf.models.equations.build import from_equations
 from cdkf_tf.models.linear import Model
 from cdkf_tf.models.nonlinear import NonlinearModel
 from cdkf_tf.parameters.param import Param
@@ -45,6 +46,7 @@ __all__ = [
     "UndefinedLikelihoodError",
     "compare",
     "design_input",
+    "from_equations",
     "monte_carlo",
     "table",
 ]

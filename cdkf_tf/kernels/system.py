@@ -10,13 +10,15 @@ import tensorflow as tf
 
 
 class Dynamics(NamedTuple):
-    """dx/dt = F x + C u + noise of intensity W = G Q Gᵀ, from N(x0, P0)."""
+    """dx/dt = F x + C u + b + noise of intensity W = G Q Gᵀ, from N(x0, P0)."""
 
     F: tf.Tensor
     C: tf.Tensor
     W: tf.Tensor
     x0: tf.Tensor
     P0: tf.Tensor
+    b: tf.Tensor
+    """It has no column if the drift has no constant term."""
 
 
 class Sensor(NamedTuple):

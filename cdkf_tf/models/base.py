@@ -22,6 +22,7 @@ from cdkf_tf.engines.protocol import Engine, Total
 from cdkf_tf.inference.information import analyse
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, sampling
+from cdkf_tf.models.named import Named
 from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
 from cdkf_tf.results.fit.fit import Fit
@@ -36,7 +37,7 @@ Records = Record | list[Record] | tuple[Record, ...]
 SomeEngine = TypeVar("SomeEngine", bound=Engine)
 
 
-class BaseModel(Generic[SomeEngine]):
+class BaseModel(Named, Generic[SomeEngine]):
     """A model of any kind.
 
     In every method, signals are rows and time runs along columns. A method's `th` is a sequence of
@@ -46,8 +47,6 @@ class BaseModel(Generic[SomeEngine]):
     def __init__(self, engine: SomeEngine) -> None:
         self.engine = engine
         """For the package's own layers. It is not part of the public API."""
-        self._u_names: tuple[str, ...] | None = None
-        self._y_names: tuple[str, ...] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -99,7 +98,7 @@ class BaseModel(Generic[SomeEngine]):
         batch = self._planned(t, u, hold, y_sd)
         x, y = self.engine.simulate(batch, values, random)
         run = Simulation(x, y, batch.t.copy(), batch.t.size - 1)
-        return run.sourced(Source.without_readings(len(y), self._y_names))
+        return self._labelled(run.sourced(Source.without_readings(len(y), self._y_names)))
 
     def loglik(self, data: Records, th: Any = None) -> float:
         """ln L of a Record, or of a list of independent ones."""
@@ -202,7 +201,7 @@ class BaseModel(Generic[SomeEngine]):
         `standardized`, `loglik`, `plot()` and `to_frame()`.
         """
         problem = self._problem(as_record(record), th)
-        return Filtered.of(record, problem.filter(problem.layout.start))
+        return self._labelled(Filtered.of(record, problem.filter(problem.layout.start)))
 
     def smooth(self, record: Record, th: Any = None, t: Any = None) -> States:
         """The states and outputs given the whole record, at its samples or at any times `t`.
@@ -223,7 +222,7 @@ class BaseModel(Generic[SomeEngine]):
         The result has `t`, `mean`, `cov`, `y_mean`, `y_cov`, `plot()` and `to_frame()`.
         """
         signals, times = signals_of(record), times_in(record, t)
-        longer = signals.continued(times, inputs_for(record, u, t))
+        longer = signals.continued(times, inputs_for(self._with_names(record), u, t))
         return self._smooth_at(record, longer, signals.t.size + np.arange(times.size), th)
 
     def predict(
@@ -236,7 +235,8 @@ class BaseModel(Generic[SomeEngine]):
         `y_mean`, `y_cov`, `y`, for each output `rmse` and `coverage` of the 95 % band, and
         `plot()` and `to_frame()`.
         """
-        return prediction.predict(self.engine, record, self._values_for(record, th), steps, start)
+        values = self._values_for(record, th)
+        return self._labelled(prediction.predict(self.engine, record, values, steps, start))
 
     def draw_states(self, record: Record, draws: int, th: Any = None, seed: Seed = None) -> Array:
         """Paths of the state at the samples, drawn given the whole record: draws×n×N."""
@@ -265,7 +265,7 @@ class BaseModel(Generic[SomeEngine]):
 
     def _problem(self, data: Records, th: Any, *, fitting: bool = False) -> Problem:
         self._require_names(data)
-        return Problem(self.engine, data, th, fitting=fitting)
+        return Problem(self.engine, self._with_names(data), th, fitting=fitting)
 
     def _starting(self, data: Records, th: Any) -> Problem:
         """The problem for a search that starts at `th`."""
@@ -297,7 +297,10 @@ class BaseModel(Generic[SomeEngine]):
 
     def _planned(self, t: Any, u: Any, hold: Any, y_sd: Any) -> Batch:
         u = labels.in_order(u, self._u_names)
-        return Batch([Signals.planned(t, u, self.engine.m, hold, 0.0, y_sd)])
+        hold = labels.holds_in_order(hold, self._u_names)
+        signals = Signals.planned(t, u, self.engine.m, hold, 0.0, y_sd)
+        self._require_inputs(len(signals.u))
+        return Batch([signals])
 
     def _values_for(self, record: Record, th: Any) -> Array:
         layout = self._problem(as_record(record), th).layout
@@ -305,7 +308,7 @@ class BaseModel(Generic[SomeEngine]):
 
     def _smooth_at(self, record: Record, signals: Signals, where: np.ndarray, th: Any) -> States:
         moments = self.engine.smooth(Batch([signals]), self._values_for(record, th))
-        return States.of(record, signals.t, moments, where)
+        return self._labelled(States.of(record, signals.t, moments, where))
 
 
 def signal_names(model: BaseModel) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:

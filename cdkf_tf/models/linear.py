@@ -33,7 +33,7 @@ class Model(BaseModel[LinearEngine]):
 
     ::
 
-        dx/dt  = F x + C u + G w                 w white, of intensity w_cov
+        dx/dt  = F x + C u + forcing + G w       w white, of intensity w_cov
         y(t_k) = H x + D u + y_offset + v        v ~ N(0, v_cov)
         x(t[0]) ~ N(x0_mean, x0_cov)
 
@@ -53,6 +53,8 @@ class Model(BaseModel[LinearEngine]):
     th : sequence or dict, of numbers or Param
         Callables read `th[i]`, or `th.name` and `th["name"]` if this is a dict.
     D, y_offset : m×r and shape (m,), optional
+    forcing : shape (n,), optional
+        A constant term of the drift. It does not move a stationary start's mean from `x0_mean`.
     delay : one number or shape (r,), optional
         Each input's dead time. A delayed input is 0 before the record begins.
     solver : {"dopri5", "bdf", "exact"}
@@ -76,13 +78,14 @@ class Model(BaseModel[LinearEngine]):
         *,
         D: Any = None,
         y_offset: Any = None,
+        forcing: Any = None,
         delay: Any = None,
         solver: str = "dopri5",
         rtol: float = 1e-10,
         atol: float = 1e-14,
         max_steps: int = 10_000,
     ) -> None:
-        given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset, delay)
+        given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset, delay, forcing)
         structure = Structure(given, Parameters(() if th is None else th))
         super().__init__(LinearEngine(Discretisation(structure, solver, rtol, atol, max_steps)))
         self._last_record = Cache(1)
@@ -130,21 +133,21 @@ class Model(BaseModel[LinearEngine]):
         without an input, so those get one with no effect.
         """
         matrices = self._matrices(th, "F", "C", "H", "D", "delay")
-        return statespace.convert(matrices, self._u_names, self._y_names, pade)
+        return statespace.convert(matrices, self._u_names, self._y_names, self.states, pade)
 
     def to_discrete(self, dt: float, th: Any = None, *, hold: Any = "zoh") -> discrete.Discrete:
         """The exact equations at samples `dt` apart, with the steady Kalman filter.
 
-        The result has `Phi`, `Gamma`, `Q`, `H`, `D`, `R`, `y_offset`, the gain `K` of the update
-        x ← x + K e, and the covariance `P` before it. `hold` is "zoh" or "impulse", or a list with
-        one for each input. A delayed input adds states at the end, which hold its past values.
+        The result has `Phi`, `Gamma`, `Q`, `H`, `D`, `R`, `forcing`, `y_offset`, the gain `K` of
+        the update x ← x + K e, and the covariance `P` before it. `hold` is "zoh" or "impulse", or a
+        list with one for each input. A delayed input adds states at the end, for its past values.
         """
-        used = ("F", "C", "G", "H", "D", "w_cov", "v_cov", "y_offset", "delay")
+        used = ("F", "C", "G", "H", "D", "w_cov", "v_cov", "y_offset", "delay", "forcing")
         return discrete.to_discrete(self._matrices(th, *used), dt, hold)
 
     def __repr__(self) -> str:
         engine = self.engine
-        return (
+        return self._shown(
             f"<Model with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
             f"solver {engine.discretisation.solver!r}: "
             f"{engine.parameters.describe(engine.parameters.values)}>"

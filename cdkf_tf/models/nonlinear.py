@@ -90,7 +90,7 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
 
     def __repr__(self) -> str:
         engine = self.engine
-        return (
+        return self._shown(
             f"<NonlinearModel with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
             f"filter {engine.method.filter!r}, solver {engine.method.solver!r}: "
             f"{engine.parameters.describe(engine.parameters.values)}>"
@@ -133,4 +133,11 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
             raise ValueError(f"x has {x.size} entries but the model has {engine.n} states")
         values = engine.parameters.resolve(th)
         tangents = tangents_at(engine.method.structure, as_number(t, "t"), x, u, values)
-        return Model(**tangents._asdict())
+        model = Model(**tangents._asdict())
+        if self.equations is not None:
+            model._u_names, model._y_names, model._x_names = (
+                self._u_names,
+                self._y_names,
+                self.states,
+            )
+        return model

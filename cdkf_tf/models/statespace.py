@@ -15,7 +15,7 @@ Names = tuple[str, ...] | None
 
 
 def convert(
-    matrices: Matrices, u_names: Names, y_names: Names, pade: int | None
+    matrices: Matrices, u_names: Names, y_names: Names, x_names: Names, pade: int | None
 ) -> "control.StateSpace":
     """The system from u to y. `pade` is the order at which to approximate each delay."""
     import control
@@ -23,6 +23,12 @@ def convert(
     order = None if pade is None else as_count(pade, "pade")
     if matrices.y_offset.any():
         warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
+    if matrices.forcing.any():
+        warn(
+            "a StateSpace has no constant term in its drift, so this is the system of the "
+            "deviations from what that term does: to keep it, write it as an input",
+            CdkfWarning,
+        )
     C, D = (M if M.size else np.zeros((len(M), 1)) for M in (matrices.C, matrices.D))
     A, B, H = matrices.F, C, matrices.H
     delays = matrices.delay[:, 0]
@@ -37,7 +43,10 @@ def convert(
         late = control.append(*lags)
         A = np.block([[A, C @ late.C], [np.zeros((late.nstates, len(A))), late.A]])
         B, H, D = np.vstack([C @ late.D, late.B]), np.hstack([H, D @ late.C]), D @ late.D
-    return control.ss(A, B, H, D, dt=0, inputs=_labels(u_names), outputs=_labels(y_names))
+    if x_names is not None:
+        x_names += tuple(f"pade[{i}]" for i in range(len(A) - len(x_names)))
+    inputs, outputs, states = map(_labels, (u_names, y_names, x_names))
+    return control.ss(A, B, H, D, dt=0, inputs=inputs, outputs=outputs, states=states)
 
 
 def chosen(labels: list[str], letter: str) -> Names:

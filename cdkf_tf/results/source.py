@@ -32,6 +32,8 @@ class Source:
     clock: Clock | None = None
     date_name: str = "t"
     """The name of the column that the dates came from."""
+    x_names: tuple[str, ...] | None = None
+    """The states' names, if the model has any."""
 
     @classmethod
     def of(cls, record: Record) -> "Source":
@@ -90,8 +92,18 @@ class Sourced:
         return self._origin or Source.without_readings(outputs)
 
 
-def name_states(given: StateNames, count: int) -> dict[int, str]:
-    """The states to show, by position, given all their names or a dict of some."""
+def name_states(given: StateNames, count: int, source: Source) -> dict[int, str]:
+    """The states to show, by position, given all their names or a dict of some.
+
+    States that the model names may also be chosen by those names.
+    """
+    if source.x_names is not None and not isinstance(given, Mapping):
+        own = source.x_names
+        asked = own if given is None else [given] if isinstance(given, str) else list(given)
+        if set(asked) <= set(own):
+            return {own.index(name): name + "_state" * (name in source.y_names) for name in asked}
+        if len(asked) != count:
+            raise ValueError(f"states is {given!r}, but the model's states are {', '.join(own)}")
     if given is None:
         return {i: "x" if count == 1 else f"x{i}" for i in range(count)}
     if isinstance(given, Mapping):

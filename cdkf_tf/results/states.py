@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def state_tracks(states: StateNames, mean: Array, cov: Array | None) -> list[Track]:
+def state_tracks(source: Source, states: StateNames, mean: Array, cov: Array | None) -> list[Track]:
     """The tracks of the states that a user's `states` names."""
-    chosen = name_states(states, len(mean))
+    chosen = name_states(states, len(mean), source)
     every = tracks_of([chosen.get(i, "") for i in range(len(mean))], mean, cov)
     return [every[i] for i in chosen]
 
@@ -50,13 +50,18 @@ class Simulation(_Run, Sourced):
     def to_frame(self, *, states: StateNames = None) -> "pd.DataFrame":
         """A data frame of the outputs and the states, by time. `states` names the states."""
         source = self._source_for(len(self.y))
-        tracks = tracks_of(source.y_names, self.y, None) + state_tracks(states, self.x, None)
+        tracks = tracks_of(source.y_names, self.y, None) + state_tracks(
+            source, states, self.x, None
+        )
         return source.frame(self.t, columns_of(tracks))
 
     def plot(self, axes: Any = None, *, states: StateNames = None) -> "Figure":
         """Draw each output and then each state on axes of its own. `states` names the states."""
         source = self._source_for(len(self.y))
-        outputs, inner = tracks_of(source.y_names, self.y, None), state_tracks(states, self.x, None)
+        outputs, inner = (
+            tracks_of(source.y_names, self.y, None),
+            state_tracks(source, states, self.x, None),
+        )
         labels = ("simulated output", "simulated state")
         return plot_tracks(axes, source, self.t, outputs, inner, labels, 0.95)
 
@@ -120,7 +125,7 @@ class Filtered(Sourced):
             *suffixed(names, "observed", observed),
             *suffixed(names, "innovation", self.innovations),
             *suffixed(names, "standardized", self.standardized),
-            *columns_of(state_tracks(states, self.mean, self.cov)),
+            *columns_of(state_tracks(source, states, self.mean, self.cov)),
         ]
         return source.frame(self.t, columns)
 
@@ -131,7 +136,7 @@ class Filtered(Sourced):
         """
         source = self._source_for(len(self.predictions))
         outputs = tracks_of(source.y_names, self.predictions, self.innovation_cov)
-        inner = state_tracks(states, self.mean, self.cov)
+        inner = state_tracks(source, states, self.mean, self.cov)
         labels = ("one-step prediction", "filtered state")
         return plot_tracks(axes, source, self.t, outputs, inner, labels, as_level(level))
 
@@ -169,7 +174,9 @@ class States(Sourced):
         """
         source = self._source_for(len(self.y_mean))
         outputs = tracks_of(source.y_names, self.y_mean, self.y_cov)
-        return source.frame(self.t, columns_of(outputs + state_tracks(states, self.mean, self.cov)))
+        return source.frame(
+            self.t, columns_of(outputs + state_tracks(source, states, self.mean, self.cov))
+        )
 
     def plot(self, axes: Any = None, *, states: StateNames = None, level: float = 0.95) -> "Figure":
         """Draw each output with the record's readings, and then each state, with their bands.
@@ -178,6 +185,6 @@ class States(Sourced):
         """
         source = self._source_for(len(self.y_mean))
         outputs = tracks_of(source.y_names, self.y_mean, self.y_cov)
-        inner = state_tracks(states, self.mean, self.cov)
+        inner = state_tracks(source, states, self.mean, self.cov)
         labels = ("a new reading", "state")
         return plot_tracks(axes, source, self.t, outputs, inner, labels, as_level(level))

@@ -97,7 +97,7 @@ def _graph(
         first, _ = structure.graph(values[0]).for_kernels()
         identity = tf.eye(structure.n, structure.n if structure.r else 0, dtype=tf.float64)
         shared = Dynamics(
-            first.F, identity, first.W, tf.zeros_like(first.x0), tf.zeros_like(first.P0)
+            first.F, identity, first.W, tf.zeros_like(first.x0), tf.zeros_like(first.P0), first.b
         )
         table, status = discretisation.discretise(shared, grid, form)
     result, by_inputs = panel.criterion(table, own, wanted, data, owner)
@@ -106,7 +106,8 @@ def _graph(
     )
     # A branch on a record's value can change F unseen by `in_dynamics`. The call then counts as
     # unfinished.
-    same = tf.reduce_all([tf.reduce_all(part == part[0]) for part in (each.F, each.G, each.w_cov)])
+    parts = (each.F, each.G, each.w_cov, each.forcing)
+    same = tf.reduce_all([tf.reduce_all(part == part[0]) for part in parts])
     status = status._replace(finished=status.finished * tf.cast(same, tf.float64))
     varying = [
         tf.reshape(getattr(each, name), [rows, -1]) for name in structure.varying_covariances

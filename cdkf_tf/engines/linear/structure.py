@@ -38,6 +38,8 @@ class Matrices(NamedTuple):
     y_offset: Any
     delay: Any
     """A column with each input's dead time. It has no rows if the model declares none."""
+    forcing: Any
+    """The drift's constant term. It has no column if the model declares none."""
 
     def for_kernels(self) -> tuple[Dynamics, Sensor]:
         """Regroup the tensors as the kernels take them."""
@@ -51,7 +53,7 @@ class Matrices(NamedTuple):
             D += [-more * tf.matmul(self.H, C), -more * self.D]
             C = C - more * tf.matmul(self.F, C)
         return (
-            Dynamics(self.F, C, W, self.x0_mean, self.x0_cov),
+            Dynamics(self.F, C, W, self.x0_mean, self.x0_cov, self.forcing),
             Sensor(self.H, tf.concat([*D, self.y_offset], 1), self.v_cov),
         )
 
@@ -144,11 +146,12 @@ class Structure:
 
     @functools.cached_property
     def in_dynamics(self) -> np.ndarray:
-        """Which parameters, the fixed ones too, enter F, G or w_cov. NaN shows where each goes."""
+        """Which parameters, the fixed ones too, enter F, G, w_cov or forcing, as a NaN shows."""
         declared, found = self.parameters.values, []
         for i in range(declared.size):
             there = self._unchecked(np.where(np.arange(declared.size) == i, np.nan, declared))
-            found.append(any(np.isnan(part).any() for part in (there.F, there.G, there.w_cov)))
+            parts = (there.F, there.G, there.w_cov, there.forcing)
+            found.append(any(np.isnan(part).any() for part in parts))
         return np.array(found, bool)
 
     @functools.cached_property
@@ -190,7 +193,7 @@ def describe_modes(modes: Any) -> str:
 
 def _own(name: str, entry: Any) -> Array | Callable[[Any], Any] | None:
     """A callable as it is, and a copy of a constant."""
-    if callable(entry) or (entry is None and name in ("C", "D", "y_offset", "delay")):
+    if callable(entry) or (entry is None and name in ("C", "D", "y_offset", "delay", "forcing")):
         return entry
     return as_real(entry, name)
 
@@ -238,6 +241,9 @@ def _shaped(given: dict[str, tf.Tensor], *, listed_start: bool) -> Matrices:
         if not D.shape[1]:
             raise ValueError("delay is given, but the model has no input (C is None) to delay")
         delay = _column(given["delay"], "delay", D.shape[1], "each input needs one dead time")
+    forcing = tf.zeros((n, 0), tf.float64)
+    if "forcing" in given:
+        forcing = _column(given["forcing"], "forcing", n, states)
     return Matrices(
         F,
         tf.zeros((n, D.shape[1]), tf.float64) if C is None else C,
@@ -250,6 +256,7 @@ def _shaped(given: dict[str, tf.Tensor], *, listed_start: bool) -> Matrices:
         D,
         _column(given.get("y_offset", tf.zeros((), tf.float64)), "y_offset", m, outputs),
         delay,
+        forcing,
     )
 
 

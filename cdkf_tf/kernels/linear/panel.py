@@ -26,7 +26,7 @@ def criterion(
 ) -> tuple[Criterion, tuple[Transition, Own]]:
     """Return the criterion, with chi by record, and `wanted` times its gradient by the inputs.
 
-    The records share F and W. `table` is for C = I and a prior of zero. `owner` holds each
+    The records share F, W and b. `table` is for C = I and a prior of zero. `owner` holds each
     step's record.
     """
     length, (records, _, r) = owner.shape[0], own.C.shape
@@ -34,7 +34,7 @@ def criterion(
         tape.watch((table, own))
         (Phi, Gamma, Q), mine = read(table, data.index), read(own, owner)
         starts = tf.cast(data.index == 0, tf.float64)[:, None, None]
-        drive = starts * mine.x0
+        drive = starts * mine.x0 + Gamma[:, :, -1:]
         if r:
             pushes = product(
                 mine.C[:, None], tf.reshape(data.samples.v[:, :-1], [length, -1, r, 1])

@@ -56,8 +56,8 @@ def differentiate_table(
     size = tf.maximum(tf.norm(dynamics.F), tf.math.divide_no_nan(np.float64(1), longest))
     scale = tf.math.divide_no_nan(size, tf.norm(change.F))
     scale = tf.where(scale > 0, scale, np.float64(1))
-    F, C, W, x0, P0 = dynamics
-    dF, dC, dW, dx0, dP0 = (scale * part for part in change)
+    F, C, W, x0, P0, b = dynamics
+    dF, dC, dW, dx0, dP0, db = (scale * part for part in change)
 
     def blocks(a: tf.Tensor, b: tf.Tensor, c: tf.Tensor, d: tf.Tensor) -> tf.Tensor:
         return tf.concat([tf.concat([a, b], 1), tf.concat([c, d], 1)], 0)
@@ -70,6 +70,7 @@ def differentiate_table(
             blocks(W, dW / 2, dW / 2, zero),
             tf.concat([x0, dx0], 0),
             blocks(P0, dP0 / 2, dP0 / 2, zero),
+            tf.concat([b, db], 0),
         )
     )
     return Transition(

@@ -201,7 +201,9 @@ def _table(
     order: int,
     stationary: bool,
 ) -> Transition:
-    F, C, W, x0, P0 = dynamics
+    F, C, W, x0, P0, b = dynamics
+    if b.shape[1]:
+        C = tf.concat([C, b], 1)
     n, rows = F.shape[0], grid.lengths.shape[0]
     chunk = min(rows, _SMALL_CHUNKS.get(n, CHUNK))
     short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
@@ -223,9 +225,15 @@ def _table(
     ).emit
     change, Gamma, Q = (tf.reshape(part, [rows, n, part.shape[-1]]) for part in chunks)
     starts = tf.one_hot(0, rows, dtype=tf.float64)[:, None, None]
+    constant = starts * x0
+    if b.shape[1]:
+        # b is the column of an input that is always 1, so only its lowest power counts.
+        by_power = tf.reshape(Gamma, [rows, n, order + 1, C.shape[1]])
+        constant += (1 - starts) * by_power[:, :, 0, -1:]
+        Gamma = tf.reshape(by_power[..., :-1], [rows, n, (order + 1) * (C.shape[1] - 1)])
     return Transition(
         (1 - starts) * (change + np.eye(n)),
-        tf.concat([(1 - starts) * Gamma, starts * x0], -1),
+        tf.concat([(1 - starts) * Gamma, constant], -1),
         symmetric(Q if stationary else Q + starts * P0) if W.shape[1] else Q,
     )
 

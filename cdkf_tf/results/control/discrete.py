@@ -24,8 +24,8 @@ class Discrete:
 
     ::
 
-        x[k + 1] = Phi x[k] + Gamma u[k] + w[k]        w ~ N(0, Q)
-        y[k]     = H x[k] + D u[k] + y_offset + v[k]   v ~ N(0, R)
+        x[k + 1] = Phi x[k] + Gamma u[k] + forcing + w[k]   w ~ N(0, Q)
+        y[k]     = H x[k] + D u[k] + y_offset + v[k]        v ~ N(0, R)
 
     A delayed input adds states after the model's own: its values 1, 2, … samples ago.
 
@@ -38,6 +38,8 @@ class Discrete:
         The steady gain of the update x ← x + K e, where e is y less its prediction.
     P : array, n×n
         The steady covariance of the state before that update.
+    forcing : array, shape (n,)
+        What the drift's constant term adds in one interval.
     """
 
     dt: float
@@ -50,6 +52,7 @@ class Discrete:
     y_offset: Array
     K: Array
     P: Array
+    forcing: Array
 
 
 def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
@@ -83,6 +86,7 @@ def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
         y_offset=matrices.y_offset.flatten(),
         K=np.pad(K, (added, (0, 0))),
         P=np.pad(P, added),
+        forcing=np.pad(_responses(matrices.F, matrices.forcing.sum(1), dt)[1], added),
     )
 
 

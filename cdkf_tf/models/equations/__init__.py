@@ -1,0 +1,1 @@
+"""From checked equations to a Model or a NonlinearModel."""

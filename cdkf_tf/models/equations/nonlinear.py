@@ -1,0 +1,43 @@
+"""The arguments of a NonlinearModel, from equations."""
+
+from typing import Any
+
+from cdkf_tf.language.equations import Equations
+from cdkf_tf.language.places import nearest
+from cdkf_tf.language.tokens import canonical
+from cdkf_tf.models.equations import functions
+
+
+def arguments(equations: Equations, why: str) -> dict[str, Any]:
+    """All but `th` and the solver's. `why` says what makes the model nonlinear."""
+    for name, start in zip(equations.states, equations.starts, strict=True):
+        if start.family != "normal":
+            raise start.place.error(
+                f"a {start.family} start needs linear equations, but {why}: write {name}(0) ~ "
+                "normal(mean, sd), where the mean may be a parameter"
+            )
+    means, sds = functions.start_moments(equations)
+    outputs, errors = zip(*(reading.arguments for reading in equations.readings), strict=True)
+    nonnegative = equations.declaration.options.get("nonnegative", ())
+    positions = [_position(name, equations.states) for name in nonnegative]
+    return {
+        "drift": functions.of_signals(equations, equations.drift),
+        "output": functions.of_signals(equations, outputs),
+        "G": functions.noise(equations),
+        "x0_mean": functions.of_th(equations, means),
+        "x0_cov": functions.covariance(equations, sds),
+        "w_cov": 1,
+        "v_cov": functions.covariance(equations, errors),
+        "inputs": len(equations.declaration.inputs),
+        **functions.delay(equations),
+        **({"nonnegative": positions} if positions else {}),
+    }
+
+
+def _position(name: str, states: tuple[str, ...]) -> int:
+    if canonical(name) not in states:
+        raise ValueError(
+            f"nonnegative names {name!r}, which is no state{nearest(name, states)}: the states are "
+            f"{', '.join(states)}"
+        )
+    return states.index(canonical(name))
