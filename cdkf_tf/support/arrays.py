@@ -210,3 +210,12 @@ def frozen(array: Array) -> Array:
     """Make an array of ours read-only, and return it."""
     array.setflags(write=False)
     return array
+
+
+def roots(covariances: Array) -> Array:
+    """A square root of each matrix in a stack, whatever its rank and its rows' units."""
+    sd = np.sqrt(np.abs(np.diagonal(covariances, axis1=1, axis2=2)))[:, :, None]
+    unit = np.where(sd > 0, sd, 1)
+    sizes, vectors = np.linalg.eigh(covariances / unit / unit.swapaxes(1, 2))
+    real = sizes > sizes.shape[1] * np.finfo(float).eps
+    return sd * vectors * np.sqrt(np.where(real, sizes, 0))[:, None]

@@ -12,7 +12,8 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import states
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.protocol import Moments
-from cdkf_tf.kernels.linear import diffuse, smoother
+from cdkf_tf.kernels import diffuse
+from cdkf_tf.kernels.linear import estimates
 from cdkf_tf.support.arrays import Array
 
 
@@ -35,7 +36,9 @@ class _Moves(NamedTuple):
 
 def predict(discretisation: Discretisation, batch: Batch, values: Array, horizon: int) -> Moments:
     """Each sample of one record, given the readings at least `horizon` samples before it."""
-    steps, system, (*_, beliefs) = states.estimate(smoother.filtered, discretisation, batch, values)
+    steps, system, (*_, beliefs) = states.estimate(
+        estimates.filtered, discretisation, batch, values
+    )
     (Phi, Gamma, Q), (H, D, R) = ([part.numpy() for part in group] for group in system)
     n, index = H.shape[1], steps.index
     single = _Moves(Phi[index], Gamma[index] @ steps.samples.v[: steps.count], Q[index])

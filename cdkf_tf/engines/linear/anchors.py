@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.kernels.linear.diffuse import ROUNDING
+from cdkf_tf.kernels.diffuse import ROUNDING
 from cdkf_tf.kernels.linear.flat_prior import Views, only
 from cdkf_tf.kernels.system import Data
 from cdkf_tf.runtime.compilation import padded_length

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.batch import Batch, grid_of
 from cdkf_tf.data.delays import delayed
-from cdkf_tf.engines.linear.structure import Structure
+from cdkf_tf.engines.linear.structure import Matrices, Structure
 from cdkf_tf.kernels.linear import flow, sensitivity, transitions
 from cdkf_tf.kernels.linear.transitions import Form, Stationary, Status
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
@@ -236,3 +236,14 @@ class Discretisation:
                 "at zero",
                 values,
             )
+
+
+def exact_transitions(matrices: Matrices, lengths: Array) -> Transition:
+    """The Transitions over these lengths, as stacks of arrays, for inputs that are held."""
+    dynamics, _ = Matrices(*map(tf.constant, matrices)).for_kernels()
+    distinct, rows = np.unique(lengths, return_inverse=True)
+    grid = tf.nest.map_structure(tf.constant, grid_of(np.append(0, distinct)))
+    no_steps = flow.Tolerances(np.float64(0), np.float64(0), np.int32(0))
+    form = Form("exact", order=0, impulses=False, stationary="none")
+    table, _ = transitions.discretise(dynamics, grid, no_steps, Stationary((), ()), form)
+    return Transition(*(part.numpy()[1 + rows] for part in table))

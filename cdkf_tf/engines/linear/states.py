@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines import paths
 from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.point import Outcome
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.kernels.linear import simulator, smoother
+from cdkf_tf.kernels.linear import estimates, simulator
 from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.support.arrays import Array, require_memory
-
-# Paths are drawn this many at a time, so that their number is not compiled in.
-_PATHS = 32
 
 
 def simulate(
@@ -38,14 +36,14 @@ def simulate(
 def filter_batch(discretisation: Discretisation, batch: Batch, values: Array) -> Filtering:
     """Filter the records, and return the results end to end."""
     steps, _, (criterion, moments, white, _) = estimate(
-        smoother.filtered, discretisation, batch, values
+        estimates.filtered, discretisation, batch, values
     )
     return Filtering(_at_samples(steps, moments), steps.signals(white), float(criterion.chi))
 
 
 def smooth(discretisation: Discretisation, batch: Batch, values: Array) -> Moments:
     """Smooth one record."""
-    steps, _, (_, moments) = estimate(smoother.smoothed, discretisation, batch, values)
+    steps, _, (_, moments) = estimate(estimates.smoothed, discretisation, batch, values)
     return _at_samples(steps, moments)
 
 
@@ -59,31 +57,20 @@ def draw(
     """Paths of the state given one record, draws×n×N."""
     n, m = discretisation.structure.n, discretisation.structure.m
     require_memory(16 * draws * n * batch.t.size, f"{draws} paths of {batch.t.size} samples")
-    discretisation.admit(batch, 3 * _PATHS * (3 * n + m))
-
-    def kernel(*arguments: Any) -> Any:
-        data = arguments[2]
-        noise = np.zeros((len(data.index) + 1, 2 * n + m, _PATHS))
-        random.standard_normal(out=noise[: int(data.count) + 1])
-        return smoother.drawn(*arguments, noise[0], noise[1:])
-
-    steps, system, (criterion, first) = estimate(kernel, discretisation, batch, values)
+    discretisation.admit(batch, 3 * paths.AT_A_TIME * (3 * n + m))
+    steps, _, (criterion, history) = estimate(estimates.history_of, discretisation, batch, values)
     if int(criterion.spent) < discretisation.structure.diffuse.sum():
         raise ValueError(
             "the readings do not determine every diffuse state, so there is no distribution to "
             "draw from: give the states that they miss a variance in x0_cov"
         )
-    paths = [steps.collect(first)]
-    while len(paths) * _PATHS < draws:
-        _, more = kernel(*system, steps.tensors.data, discretisation.diffuse)
-        paths.append(steps.collect(more))
-    return np.ascontiguousarray(np.concatenate(paths, axis=-1).T[:draws])
+    return paths.draw(steps, history, steps.collect(history.filtered.x), draws, random)
 
 
 def estimate(
     kernel: Callable[..., Any], discretisation: Discretisation, batch: Batch, values: Array
 ) -> tuple[Batch, System, Any]:
-    """Run a kernel of `smoother` and check its criterion. Also return what it ran on."""
+    """Run a kernel of `estimates` and check its criterion. Also return what it ran on."""
     n, m = discretisation.structure.n, discretisation.structure.m
     discretisation.admit(batch, 6 * (2 * n + m + 1) ** 2)
     steps = discretisation.arrange(batch, values)
@@ -97,7 +84,7 @@ def estimate(
     return steps, (table, sensor), results
 
 
-def _at_samples(steps: Batch, stacks: smoother.Estimates) -> Moments:
+def _at_samples(steps: Batch, stacks: estimates.Estimates) -> Moments:
     return Moments(
         steps.signals(stacks.mean),
         steps.collect(stacks.cov),

@@ -9,10 +9,9 @@ import numpy as np
 
 from cdkf_tf.engines.nonlinear import states
 from cdkf_tf.engines.nonlinear.course import Course
-from cdkf_tf.engines.nonlinear.smoother import roots
 from cdkf_tf.engines.protocol import Remark
 from cdkf_tf.kernels.nonlinear.system import Belief
-from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.arrays import Array, roots
 
 STRONG = 0.1
 """A rule of thumb: simulations showed no bias at 0.02, and one of five standard errors at 0.6."""

@@ -9,10 +9,9 @@ from cdkf_tf.engines.nonlinear import failures, sensitivity, states
 from cdkf_tf.engines.nonlinear.accuracy import FINEST
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.planner import surveyed
-from cdkf_tf.engines.nonlinear.smoother import roots
 from cdkf_tf.engines.protocol import Information
 from cdkf_tf.kernels.nonlinear import simulator
-from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.arrays import Array, roots
 
 _TOLERANCE_SHARE = {"rk4": 0.1, "dopri5": 0.01, "bdf": 0.01}
 # The expectation is a mean over enough runs to hold about this many samples.

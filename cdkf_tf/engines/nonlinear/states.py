@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.engines import paths
 from cdkf_tf.engines.nonlinear import failures
 from cdkf_tf.engines.nonlinear.accuracy import (
     FINEST,
@@ -13,13 +14,13 @@ from cdkf_tf.engines.nonlinear.accuracy import (
     warn_of_doubt,
 )
 from cdkf_tf.engines.nonlinear.course import Course
-from cdkf_tf.engines.nonlinear.smoother import Linearised, Smoother
 from cdkf_tf.engines.protocol import Filtering, Moments
+from cdkf_tf.kernels import smoother
 from cdkf_tf.kernels.nonlinear.moments import Prediction
 from cdkf_tf.kernels.nonlinear.passage import Passage, Restarts, passage
 from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.kernels.nonlinear.system import Belief, Steps
-from cdkf_tf.support.arrays import Array, require_memory
+from cdkf_tf.support.arrays import Array, require_memory, roots
 
 _TIGHTER = 1 / 16
 # The means of two passes must agree to this many times rtol. The finer one is then used.
@@ -96,12 +97,14 @@ class _Pass:
         """Another pass that is as fine, from other states."""
         return self._unpack(self._run(self.plan, steps, restarts))[1]
 
-    def linearised(self) -> Linearised:
-        """The linear model that the filter made of one record."""
+    def history(self) -> smoother.History:
+        """For the smoother: the steps of the linear model that the filter made of one record."""
         belief, expected = self.found.belief, self.found.expected
         H, R, _, innovation = self.read(expected)
         prior = self._course.structure.evaluate(self._values).x0_cov
-        return Linearised(belief.Phi, np.concatenate([[prior], belief.Q[1:]]), H, R, innovation)
+        Q = np.concatenate([[prior], belief.Q[1:]])
+        model = map(self._padded, (belief.Phi, roots(Q), H, roots(R), innovation))
+        return smoother.history_of(smoother.Linearised(*model), np.int32(len(Q)))
 
     def read(self, expected: Prediction) -> tuple[Array, Array, Array, Array]:
         """H, R, B and the innovation, with N(0, 1) at its mean for each missing reading."""
@@ -153,7 +156,9 @@ def free_run(course: Course, values: Array) -> Moments:
 def smooth(course: Course, values: Array) -> Moments:
     """Smooth one record, about the path of its filter."""
     run = _Pass(course, values)
-    shift, P = Smoother(run.linearised()).moments()
+    count = course.batch.count
+    shift, S = (part.numpy()[:count] for part in smoother.smoothed(run.history(), np.int32(count)))
+    P = S @ S.mT
     # Steps of no length and with no impulse give the outputs at the smoothed states.
     sample = _unread(course.steps).sample
     sample = sample._replace(v=tf.zeros_like(sample.v), variance=tf.zeros_like(sample.variance))
@@ -165,10 +170,11 @@ def smooth(course: Course, values: Array) -> Moments:
 def draw_states(course: Course, values: Array, draws: int, random: np.random.Generator) -> Array:
     """Paths from the Gaussian that the smoother gives, draws×n×N."""
     batch = course.batch
-    require_memory(32 * draws * course.structure.n * batch.count, f"{draws} draws of the states")
+    n, m = course.structure.n, course.structure.m
+    require_memory(32 * draws * n * batch.count, f"{draws} draws of the states")
+    course.admit(3 * paths.AT_A_TIME * (3 * n + m))
     run = _Pass(course, values)
-    paths = run.found.belief.x + Smoother(run.linearised()).draws(draws, random)
-    return np.ascontiguousarray(paths[batch.step_of].T)
+    return paths.draw(batch, run.history(), run.found.belief.x[batch.step_of], draws, random)
 
 
 def predict(course: Course, values: Array, steps: int) -> Moments:

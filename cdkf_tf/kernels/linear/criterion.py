@@ -5,7 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from cdkf_tf.kernels.linear import doubling, plain, square_root, steady
+from cdkf_tf.kernels import square_root
+from cdkf_tf.kernels.linear import doubling, factored, plain, steady
 from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
 from cdkf_tf.runtime.compilation import compiled, in_one_loop
 
@@ -53,7 +54,7 @@ def square_root_criterion(
     def run(system: System) -> tuple[Criterion, System, tuple[tf.Tensor, tf.Tensor]]:
         with tf.GradientTape() as tape:
             tape.watch(system)
-            result, last, _ = square_root.run(*system, data, diffuse, keep=False)
+            result, last, _ = factored.run(*system, data, diffuse, keep=False)
             end = square_root.moments(last)
         return result, tape.gradient([result.chi, *end], system, [wanted, *by_end], _ZERO), end
 

@@ -39,10 +39,11 @@ def means(
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The means of the state and of the outputs at the next sample."""
     x = product(transition.Phi, x) + product(transition.Gamma, sample.v)
-    return x, _output(x, sensor, sample)
+    return x, output(x, sensor, sample)
 
 
-def _output(x: tf.Tensor, sensor: Sensor, sample: Sample) -> tf.Tensor:
+def output(x: tf.Tensor, sensor: Sensor, sample: Sample) -> tf.Tensor:
+    """The mean of a sample's outputs, given that of the state."""
     return product(sensor.H, x) + product(sensor.D, sample.u)
 
 
@@ -50,7 +51,7 @@ def step(state: Gaussian, sensor: Sensor, transition: Transition, sample: Sample
     """Predict the next sample, and condition on it."""
     Phi, Gamma, Q = transition
     state = kalman.predict(state, Phi, product(Gamma, sample.v), Q)
-    e = sample.y - _output(state.x, sensor, sample)
+    e = sample.y - output(state.x, sensor, sample)
     new = kalman.update(state, e, sensor.H, sensor.at(sample.variance).R, sample.observed)
     peak = (diagonal(state.P), sample.observed / new.pivots, tf.abs(sample.y))
     return Step(new.state, new.chi, peak=peak)

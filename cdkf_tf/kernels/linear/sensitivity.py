@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.kernels import diffuse
 from cdkf_tf.kernels.linalg import product, symmetric, transpose
-from cdkf_tf.kernels.linear import diffuse
 from cdkf_tf.kernels.linear.transitions import Status
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Dynamics, Sensor, Transition

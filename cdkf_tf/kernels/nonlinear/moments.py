@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.kalman import surprise
-from cdkf_tf.kernels.linalg import diagonal, invert, product, symmetric, transpose
+from cdkf_tf.kernels import kalman
+from cdkf_tf.kernels.linalg import diagonal, product, symmetric, transpose
 from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
 from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
@@ -70,7 +70,7 @@ class Filter:
             noise = product(declared.G, noise, transpose(declared.G))
         covariances = tf.nest.flatten((declared.x0_cov, declared.w_cov, declared.v_cov))
         valid = tf.reduce_all(tf.concat([diagonal(one) for one in covariances], 0) >= 0)
-        prior = Belief(tf.where(valid, declared.x0_mean, _NAN), symmetric(declared.x0_cov))
+        prior = Belief(*kalman.start(tf.where(valid, declared.x0_mean, _NAN), declared.x0_cov))
         return Constants(values, noise, declared.v_cov, blur), prior
 
     def intensity(
@@ -208,17 +208,9 @@ def masked(expected: Prediction, reading: Reading) -> Prediction:
 
 def condition(belief: Belief, expected: Prediction, reading: Reading) -> Conditioned:
     """Kalman's update, given a masked prediction."""
-    _, H, R, B = expected
-    e = reading.y - expected.mean
-    inverse_B, pivots = invert(B)
-    HP = product(H, belief.P)
-    K = product(transpose(HP), inverse_B)
-    # Joseph's form. The second line removes the first one's rounding from what was read, so that
-    # a reading may be far more exact than the prior.
-    P = belief.P - product(K, HP)
-    P -= product(product(P, transpose(H)) - product(K, R), transpose(K))
-    after = Belief(belief.x + product(K, e), symmetric(P))
-    return Conditioned(after, surprise(e, inverse_B, pivots, reading.observed), K)
+    state, e = kalman.Gaussian(belief.x, belief.P), reading.y - expected.mean
+    new = kalman.update(state, e, expected.H, expected.R, reading.observed)
+    return Conditioned(Belief(*new.state), new.chi, new.K)
 
 
 def following(belief: Belief, *, noise: bool) -> Belief:

@@ -1,13 +1,14 @@
 """A linear model sampled at a fixed interval, with its steady Kalman gain."""
 
 import contextlib
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cdkf_tf.engines.linear.discretisation import exact_transitions
 from cdkf_tf.engines.linear.structure import Matrices
+from cdkf_tf.kernels.system import Transition
 from cdkf_tf.results.control.response import delays_of
 from cdkf_tf.support.arrays import Array, as_choice, as_number, require_memory
 from cdkf_tf.support.errors import ModelCheckWarning, warn
@@ -59,7 +60,12 @@ def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
     """Sample a model whose inputs are held, or are impulses."""
     dt = as_number(dt, "dt", positive=True)
     impulses = _impulses(hold, matrices.C.shape[1])
-    Phi, Q = _transition(matrices.F, matrices.G @ matrices.w_cov @ matrices.G.T, dt)
+    delays = delays_of(matrices) / dt
+    delays = np.where(np.abs(delays - delays.round()) < _WHOLE, delays.round(), delays)
+    # An input arrives this late within an interval, and then acts for the rest of it.
+    late = delays % 1 * dt
+    table = exact_transitions(matrices, np.concatenate([[dt], dt - late, late]))
+    Phi, Q = table.Phi[0], table.Q[0]
     if not (np.isfinite(Phi).all() and np.isfinite(Q).all()):
         raise ValueError(f"the state overflows within dt = {dt:g}, as F is unstable: shorten dt")
     H, R = matrices.H, matrices.v_cov
@@ -73,7 +79,7 @@ def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
         P, K = np.full(Phi.shape, np.nan), np.full(H.T.shape, np.nan)
     else:
         K = _gain(P, H, R)
-    whole_Phi, Gamma, whole_H, D = _with_inputs(matrices, Phi, dt, impulses)
+    whole_Phi, Gamma, whole_H, D = _with_inputs(matrices, table, delays, impulses)
     added = (0, len(whole_Phi) - len(Phi))
     return Discrete(
         dt=dt,
@@ -101,57 +107,29 @@ def _impulses(hold: Any, inputs: int) -> list[bool]:
     return [as_choice(word, "hold", ("zoh", "impulse")) == "impulse" for word in holds][:inputs]
 
 
-def _transition(F: Array, W: Array, dt: float) -> tuple[Array, Array]:
-    """Φ and Q. Van Loan's exponential overflows if F is stiff, so it takes only a short step."""
-    from scipy.linalg import expm
-
-    n = len(F)
-    doublings = math.ceil(math.log2(max(np.linalg.norm(F, 1) * dt, 1)))
-    step, size = dt / 2**doublings, np.abs(W).max() or 1.0
-    blocks = expm(np.block([[F * step, W / size], [np.zeros((n, n)), -F.T * step]]))
-    Q = blocks[:n, n:] @ blocks[:n, :n].T * size * step
-    with np.errstate(over="ignore", invalid="ignore"):
-        for doubling in range(doublings):
-            Phi = expm(F * step * 2**doubling)
-            Q = Q + Phi @ Q @ Phi.T
-        return expm(F * dt), (Q + Q.T) / 2
-
-
-def _responses(F: Array, column: Array, time: float) -> tuple[Array, Array]:
-    """exp(F time), and the state that a unit input builds up in that time."""
-    from scipy.linalg import expm
-
-    n, size = len(F), np.abs(column).max() or 1.0
-    blocks = expm(np.block([[F * time, column[:, None] / size], [np.zeros((1, n + 1))]]))
-    return blocks[:n, :n], blocks[:n, n] * size * time
-
-
 def _with_inputs(
-    matrices: Matrices, Phi: Array, dt: float, impulses: list[bool]
+    matrices: Matrices, table: Transition, delays: Array, impulses: list[bool]
 ) -> tuple[Array, Array, Array, Array]:
     """Phi, Gamma, H and D, with a state for each past input that still has to act."""
-    F, (n, r) = matrices.F, matrices.C.shape
-    delays = delays_of(matrices) / dt
-    delays = np.where(np.abs(delays - delays.round()) < _WHOLE, delays.round(), delays)
+    n, r = matrices.C.shape
     depths = np.where(impulses, np.floor(delays), np.ceil(delays))
     require_memory(40 * (n + depths.sum()) ** 2, f"a delay of {delays.max(initial=0):g} samples")
     size = n + int(depths.sum())
     # The next state and the output, as functions of the state and then the input.
     advance, read = np.zeros((size, size + r)), np.zeros((len(matrices.H), size + r))
-    advance[:n, :n], read[:, :n] = Phi, matrices.H
+    advance[:n, :n], read[:, :n] = table.Phi[0], matrices.H
     first = n
     for j, (delay, depth) in enumerate(zip(delays, depths.astype(int), strict=True)):
         ago = [size + j, *range(first, first + depth)]
         advance[ago[1:], ago[:-1]] = 1
         first += depth
-        whole, late, column = int(delay), delay % 1 * dt, matrices.C[:, j]
-        decay, built = _responses(F, column, dt - late)
+        whole, decay = int(delay), table.Phi[1 + j]
         if impulses[j]:
-            advance[:n, ago[whole]] = decay @ column
+            advance[:n, ago[whole]] = decay @ matrices.C[:, j]
             continue
-        advance[:n, ago[whole]] = built
-        if late:
-            advance[:n, ago[whole + 1]] = decay @ _responses(F, column, late)[1]
+        advance[:n, ago[whole]] = table.Gamma[1 + j, :, j]
+        if delay % 1:
+            advance[:n, ago[whole + 1]] = decay @ table.Gamma[1 + r + j, :, j]
         read[:, ago[-1]] = matrices.D[:, j]
     return advance[:, :size], advance[:, size:], read[:, :size], read[:, size:]
 
@@ -196,5 +174,5 @@ def _by_doubling(Phi: Array, Q: Array, H: Array, R: Array) -> Array:
         inverse = np.linalg.inv(np.eye(len(A)) + seen @ P)
         growth = A.T @ P @ inverse @ A
         A, seen, P = A @ inverse @ A, seen + A @ inverse @ seen @ A.T, P + growth
-    settled = (growth.diagonal() <= _RICCATI_TOLERANCE * P.diagonal()).all()
-    return P if settled else np.full(P.shape, np.nan)
+    converged = (growth.diagonal() <= _RICCATI_TOLERANCE * P.diagonal()).all()
+    return P if converged else np.full(P.shape, np.nan)
