@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf import CdkfWarning, Model, Record
-from cdkf_tf.inference import intervals
+from cdkf_tf.inference.profile import intervals
 from cdkf_tf.results.fit.fit import findings_of
 from experiments.common import report
 from experiments.search import lag_model, motion_model, positive

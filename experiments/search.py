@@ -15,7 +15,6 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 import scipy.signal
@@ -223,15 +222,9 @@ def scattered(model: Model) -> np.ndarray:
 
 def run(model: Model, record: Record, start: np.ndarray) -> Run:
     """Fit from one start, and count every evaluation, those for the errors too."""
-    # Earlier checkouts keep the class in another folder.
-    module = sys.modules.get("cdkf_tf.estimation.objective")
-    objective = (module or sys.modules["cdkf_tf.inference.objective"]).Objective
-    counted = mock.patch.object(
-        objective, "__call__", autospec=True, side_effect=objective.__call__
-    )
-    with counted as calls, warnings.catch_warnings(action="ignore", category=CdkfWarning):
+    with warnings.catch_warnings(action="ignore", category=CdkfWarning):
         fit = model.fit(record, start, check=False, progress=False)
-    return Run(fit.loglik, fit.success, calls.call_count)
+    return Run(fit.loglik, fit.success, fit.optimizer.nfev)
 
 
 def measure() -> dict[str, list[Run]]:

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,23 @@ if TYPE_CHECKING:
 Note = tuple[type[FitWarning] | None, str]
 """A text, with the kind of warning that it deserves, if any."""
 
+_ARRAYS = ("factor", "directions", "on_bound", "ran_off")
 _CATEGORIES = {"": None, "FitWarning": FitWarning, "IdentifiabilityWarning": IdentifiabilityWarning}
+
+
+class Maximum(NamedTuple):
+    """A place where starts ended."""
+
+    loglik: float
+    """ln L there, or with priors the log posterior."""
+    th: Array
+    count: int  # type: ignore[assignment]
+    """How many starts ended there."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Where one start ended, for s free parameters. Everything is in the user's units."""
+    """Where a search ended, for s free parameters. Everything is in the user's units."""
 
     optimizer: "OptimizeResult"
     """Has `x`, `fun`, `jac`, `nfev`, `nit`, `success`, `status` and `message`."""
@@ -44,6 +55,8 @@ class Estimate:
     """Why this is no optimum, or None if it is one."""
     notes: list[Note]
     """What the user must be told."""
+    maxima: tuple[Maximum, ...] = ()
+    """The distinct ends of all the starts, best first."""
 
     @property
     def x(self) -> Array:
@@ -79,12 +92,14 @@ class Estimate:
 
     def as_data(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The part that JSON can hold, and the arrays by name."""
-        arrays = {name: getattr(self, name) for name in _array_fields()}
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {"x": self.x, "jac": self.optimizer.jac}
+        arrays["maxima"] = np.reshape([one.th for one in self.maxima], (-1, self.x.size))
         result = self.optimizer
         plain = {
             "fault": self.fault,
             "notes": [[kind.__name__ if kind else "", text] for kind, text in self.notes],
+            "maxima": [[one.loglik, one.count] for one in self.maxima],
             "optimizer": {
                 "fun": float(result.fun),
                 "success": bool(result.success),
@@ -99,20 +114,24 @@ class Estimate:
         """The reverse of `as_data`. Damaged data raise KeyError, TypeError or ValueError."""
         from scipy.optimize import OptimizeResult
 
+        # The first files held only the best end.
+        ends = plain.get("maxima", [[-plain["optimizer"]["fun"], 1]])
+        places = arrays.get("maxima", arrays["x"][None])
+        pairs = zip(ends, places, strict=True)
         estimate = cls(
             OptimizeResult(plain["optimizer"], x=arrays["x"], jac=arrays["jac"]),
             fault=plain["fault"],
             notes=[(_CATEGORIES[category], str(text)) for category, text in plain["notes"]],
-            **{name: arrays[name] for name in _array_fields()},
+            maxima=tuple(Maximum(float(value), x, int(count)) for (value, count), x in pairs),
+            **{name: arrays[name] for name in _ARRAYS},
         )
         shapes = (estimate.factor.shape[:-1], estimate.directions.shape[1:], estimate.x.shape)
         masks = (estimate.on_bound, estimate.ran_off)
-        if len({*shapes, *(mask.shape for mask in masks)}) > 1 or estimate.x.ndim != 1:
+        if (
+            len({*shapes, places.shape[1:], *(mask.shape for mask in masks)}) > 1
+            or estimate.x.ndim != 1
+        ):
             raise ValueError("the estimate's arrays do not agree in their shapes")
         if any(mask.dtype != bool for mask in masks):
             raise ValueError("the estimate's masks do not hold booleans")
         return estimate
-
-
-def _array_fields() -> list[str]:
-    return [one.name for one in fields(Estimate) if one.name not in ("optimizer", "fault", "notes")]

@@ -1,72 +1,93 @@
-"""The Objective: all that the optimiser, the intervals and the sampler know of a problem."""
+"""The Objective: all that the search, the profiler and the sampler know of a problem."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
-Function = Callable[[Array], tuple[float, Array]]
+TOLERANCE = 1e-6
+"""At a checked optimum ln L is this close to its maximum, a thousandth of a standard error."""
+
+NOTICEABLE = 1e-3
+"""Two values of ln L that differ by less count as the same: a twentieth of a standard error."""
+
+Function = Callable[[Array], tuple[Array, Array]]
+"""From K points, K×s, to their K values and K×s gradients. An undefined value is infinite."""
 
 
-class Sample(NamedTuple):
-    """The value and the gradient at one point."""
+def one_by_one(function: Callable[[Array], tuple[float, Array]]) -> Function:
+    """From a function of one point, which raises UndefinedLikelihoodError where it has no value."""
 
-    x: Array
-    chi: float
-    gradient: Array
+    def of_many(points: Array) -> tuple[Array, Array]:
+        values, gradients = np.full(len(points), np.inf), np.zeros(points.shape)
+        for k, x in enumerate(points):
+            with contextlib.suppress(UndefinedLikelihoodError):
+                values[k], gradients[k] = function(x)
+        return values, gradients
+
+    return of_many
+
+
+def _undefined(_: Array) -> UndefinedLikelihoodError:
+    return UndefinedLikelihoodError("the function is undefined here")
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """A function of s numbers to minimise within bounds, on the scale of -ln L."""
+    """A pure function of s numbers to minimise within bounds, on the scale of -ln L."""
 
     function: Function
-    """Gives the value and the gradient at x, or raises UndefinedLikelihoodError."""
     names: tuple[str, ...]
     start: Array
     lower: Array
     upper: Array
     """Where the bounds are equal, the parameter is held."""
-    information: Callable[[Array], tuple[Array, Array]] | None = None
-    """Gives an s×s Gauss-Newton matrix at x, and its diagonal if no terms had cancelled.
-
-    It shows exactly what is not determined, but costs many gradients, and compiling at first.
-    """
     groups: np.ndarray | None = None
     """For each parameter its group's number, or -1 if it is common to all groups.
 
     All groups are of one size. The second derivative by parameters of two groups is zero.
     """
-    refine: Callable[[Array], bool] = lambda x: False
-    """Makes `function` accurate at x, and says whether that changed it. Call it after a search."""
+    by_group: Function | None = None
+    """With groups, the same function with each group's own share of the value, K×G."""
+    replanned: Callable[[Array], "Objective | None"] = lambda x: None
+    """The same with a numerical method that keeps its tolerance at x, or None if this one does."""
+    exact: Callable[[Array], Array] | None = None
+    """The values of K points within that tolerance. `function` may miss it a little, far away."""
     relaxations: Sequence[Function] = ()
     """Functions with fewer optima, to minimise in turn on the way to `function`."""
-    observations: Callable[[], float] = lambda: np.inf
-    """Gives the number of values that the function sums over. Few make the intervals wider."""
-    tick: Callable[[], object] = lambda: None
-    """Is called before each evaluation."""
+    readings: int = 1
+    """How many readings an evaluation passes over, as a measure of its cost."""
+    error: Callable[[Array], UndefinedLikelihoodError] = _undefined
+    """Why the function is undefined at x."""
+    tick: Callable[[int], object] = lambda count: None
+    """Is told how many points are about to be evaluated."""
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        self.tick()
-        return self.function(x)
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        self.tick(len(points))
+        return self.function(points)
 
     def attempt(self, x: Array) -> tuple[float, Array] | None:
-        """The value and the gradient, or None where they are undefined."""
-        if not np.isfinite(x).all():
-            return None
-        try:
-            return self(x)
-        except UndefinedLikelihoodError:
-            return None
+        """The value and the gradient at one point, or None where they are undefined."""
+        (chi,), (gradient,) = self(x[None])
+        return (float(chi), gradient) if chi < np.inf else None
 
-    def sample(self, x: Array) -> Sample | None:
-        """The same as `attempt`, together with x."""
+    def at(self, x: Array) -> tuple[float, Array]:
+        """The same, but it raises UndefinedLikelihoodError."""
         result = self.attempt(x)
-        return None if result is None else Sample(x, *result)
+        if result is None:
+            raise self.error(x)
+        return result
+
+    def planned_at(self, x: Array) -> "Objective":
+        """The same problem, accurate at x. It is this very object if that already is."""
+        other = self.replanned(x)
+        if other is None:
+            return self
+        return replace(other, start=self.start, lower=self.lower, upper=self.upper, tick=self.tick)
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""
@@ -77,16 +98,15 @@ class Objective:
         """What each parameter's size is measured from: zero, or the bound nearest to it."""
         return self.clip(np.zeros(self.start.size))
 
-    def holding(self, i: int | np.ndarray, value: float | Array) -> "Objective":
-        """The same with parameter i, or several, held at `value`."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[i] = upper[i] = value
+    def holding(self, which: np.ndarray, values: Array) -> "Objective":
+        """The same with the parameters in the mask `which` held at their `values`."""
+        lower, upper = (np.where(which, values, bound) for bound in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
     def require_start(self) -> None:
         """Refuse a start that is out of bounds, or where the function is undefined."""
         self.require_bounds()
-        self(self.start)
+        self.at(self.start)
 
     def require_bounds(self) -> None:
         """Refuse a start that is out of bounds."""

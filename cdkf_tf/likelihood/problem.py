@@ -8,47 +8,13 @@ import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.record import Record, as_records, batch_of, blanked, digest_of
-from cdkf_tf.engines import planning
 from cdkf_tf.engines.protocol import Engine, Filtering, Likelihood, Moments, Total
 from cdkf_tf.inference.objective import Objective
+from cdkf_tf.likelihood.chi import Chi
 from cdkf_tf.parameters.layout import Layout, Owner
 from cdkf_tf.parameters.priors import Priors
 from cdkf_tf.support.arrays import Array
-
-
-class Criterion:
-    """A Likelihood with the plan that it was last refined to."""
-
-    def __init__(self, likelihood: Likelihood, values: Array) -> None:
-        self._likelihood, self._values = likelihood, np.atleast_2d(values)
-
-    @functools.cached_property
-    def _plan(self) -> Any:
-        return self._likelihood.plan(self._values)
-
-    def evaluate(self, values: Array, *, gradient: bool) -> Total:
-        table = np.atleast_2d(values)
-        found, _ = planning.evaluate(self._likelihood, table[None], self._plan, gradient=gradient)
-        if found.status.any():
-            raise self._likelihood.error(table, self._plan)
-        return Total(float(found.chi.sum()), found.gradient.reshape(*values.shape[:-1], -1))
-
-    def information(self, values: Array) -> Any:
-        return self._likelihood.information(values[None], self._plan)
-
-    def refine(self, values: Array) -> bool:
-        old = self._plan
-        self._plan = self._likelihood.plan(np.atleast_2d(values), old)
-        return self._plan is not old
-
-    def relaxations(self) -> list["Criterion"]:
-        return [Criterion(one, self._values) for one in self._likelihood.relaxations(self._values)]
-
-    def verify(self, values: Array) -> None:
-        self._likelihood.verify(np.atleast_2d(values), self._plan)
-
-    def observations(self) -> int:
-        return self._likelihood.observations(self._plan)
+from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 
 class Problem:
@@ -113,33 +79,39 @@ class Problem:
         layout = self.layout
         layout.parameters.require_free()
         start = layout.start if x is None else x
-        function, information = self._function, self._information
-        bayesian = with_priors and self.has_priors
-        if bayesian:
-            self.priors.require_start(start)
-            function, information = self._function_with_priors, self._information_with_priors
-        criterion = self._prepare(start)
-        return Objective(
-            functools.partial(function, criterion),
-            layout.names,
-            start,
-            layout.lower,
-            layout.upper,
-            information=functools.partial(information, criterion),
-            groups=layout.groups if len(layout.labels) > 1 else None,
-            refine=lambda x: criterion.refine(layout.values(x)),
-            # A posterior's intervals need no widening for few observations.
-            observations=(lambda: np.inf) if bayesian else criterion.observations,
-            relaxations=[functools.partial(function, one) for one in criterion.relaxations()],
+        priors = self.priors if with_priors and self.has_priors else None
+        if priors is not None:
+            priors.require_start(start)
+        return Chi(layout, self._likelihood(), start, priors).objective(
+            self.batch.t.size * self.engine.m
         )
+
+    def loglik_at(self, points: Array, *, gradient: bool) -> tuple[Array, Array]:
+        """ln L at K points, within the model's tolerance, and the gradients if asked for."""
+        likelihood = self._likelihood()
+        loglik, slopes = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        for first, x in enumerate(points):
+            chi = Chi(self.layout, likelihood, x)
+            try:
+                values, gradients = chi(points[first:], gradient=gradient, strict=True)
+            except UndefinedLikelihoodError:  # No plan can be made at this point.
+                continue
+            lost = np.isinf(values)
+            if gradient and lost.any():  # There may be a value without a gradient.
+                values[lost] = chi.exact(points[first:][lost])
+            loglik[first:], slopes[first:] = -values, np.where(lost[:, None], np.nan, -gradients)
+            break
+        return loglik, slopes
 
     def verify(self, x: Array) -> None:
         """Warn if rounding may have spoilt ln L at x."""
-        self._prepare(x).verify(self.layout.values(x))
+        likelihood, values = self._likelihood(), self.layout.stacked(x[None])[0]
+        likelihood.verify(values, likelihood.plan(values))
 
     def observations(self, x: Array) -> int:
         """How many readings count."""
-        return self._prepare(x).observations()
+        likelihood = self._likelihood()
+        return likelihood.observations(likelihood.plan(self.layout.stacked(x[None])[0]))
 
     def filter(self, x: Array) -> Filtering:
         """Filter all the records, and return the results end to end."""
@@ -154,33 +126,5 @@ class Problem:
             sum(part.chi for part in parts),
         )
 
-    def _prepare(self, x: Array) -> Criterion:
-        return Criterion(self.engine.likelihood(self.batch), self.layout.values(x))
-
-    def _function(self, criterion: Criterion, x: Array) -> tuple[float, Array]:
-        result = criterion.evaluate(self.layout.values(x), gradient=True)
-        return result.chi, self.layout.gradient(result.gradient)
-
-    def _information(self, criterion: Criterion, x: Array) -> tuple[Array, Array]:
-        values = self.layout.values(x)
-        if values.ndim == 1:
-            return criterion.information(values)
-        matrix, gross = np.zeros((x.size, x.size)), np.zeros(x.size)
-        for record, (part, row) in enumerate(zip(self.batch.parts, values, strict=True)):
-            own, slots = (
-                Criterion(self.engine.likelihood(part), row).information(row),
-                self.layout.slots(record),
-            )
-            matrix[np.ix_(slots, slots)] += own.matrix
-            gross[slots] += own.gross
-        return matrix, gross
-
-    def _function_with_priors(self, criterion: Criterion, x: Array) -> tuple[float, Array]:
-        log_prior, slopes = self.priors.log_density(x)
-        chi, gradient = self._function(criterion, x)
-        return chi - log_prior, gradient - slopes
-
-    def _information_with_priors(self, criterion: Criterion, x: Array) -> tuple[Array, Array]:
-        matrix, gross = self._information(criterion, x)
-        own = self.priors.information(x)
-        return matrix + np.diag(own), gross + own
+    def _likelihood(self) -> Likelihood:
+        return self.engine.likelihood(self.batch)

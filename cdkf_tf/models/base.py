@@ -109,6 +109,19 @@ class BaseModel(Named, Generic[SomeEngine]):
         result = self._evaluate(data, th, gradient=True)
         return -result.chi, -result.gradient
 
+    def loglik_at(self, data: Records, points: Any, *, gradient: bool = False) -> Any:
+        """ln L at many points at once, which is much quicker than one after another.
+
+        `points` is K×s, with the free parameters in each row as for a sequence `th`. The result has
+        K values, which are -inf where there is no model. With `gradient` it is a pair: those
+        values, and their K×s gradients, which are NaN where there is none.
+        """
+        if not isinstance(gradient, bool | np.bool_):
+            raise TypeError(f"gradient must be True or False, but is {gradient!r}")
+        problem = self._problem(data, None, fitting=True)
+        found = problem.loglik_at(problem.layout.as_points(points), gradient=bool(gradient))
+        return found if gradient else found[0]
+
     def fit(
         self,
         data: Records,

@@ -9,20 +9,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdkf_tf.inference import notes
-from cdkf_tf.inference.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.estimate import Estimate, Note
-from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.optimum import NOTICEABLE, TOLERANCE
-from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from, scatter
+from cdkf_tf.inference.objective import NOTICEABLE, TOLERANCE, Objective
+from cdkf_tf.inference.search import notes
+from cdkf_tf.inference.search import starts as searching
+from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
+from cdkf_tf.inference.search.descent import Outcome
+from cdkf_tf.inference.search.starts import Ends, descend_from, estimate_from, scatter
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
-from cdkf_tf.support.errors import FitWarning, ModelCheckWarning, warn
+from cdkf_tf.support.errors import ModelCheckWarning, warn
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+# More starts than this side by side are no quicker, and would hold up the progress bar.
+_SIDE_BY_SIDE = 32
+_FAULTS = {
+    Outcome.UNDEFINED: "the likelihood is undefined there",
+    Outcome.OUT_OF_TIME: notes.OUT_OF_TIME,
+}
 
 
 def fit(
@@ -92,29 +100,39 @@ def search(
         with tasks.progress_bar(progress, "fit", None, " evaluations") as bar:
             only = estimate_from(replace(objective, tick=bar.update), objective.start, deadline)
         return only, [-only.optimizer.fun]
-    points = [objective.start, *(scatter(objective, random) for _ in range(starts - 1))]
+    points = np.vstack([objective.start, scatter(objective, starts - 1, random)])
     bar = tasks.progress_bar(progress, "fit", starts, "start")
-    job = functools.partial(_from_start, problem, deadline)
-    outcomes = tasks.run_all(job, points, executor, bar)
-    ended = [one for one in outcomes if isinstance(one, Estimate)]
+    if executor is None:
+        # Against a clock it is better to bring some starts to their end than all of them halfway.
+        size, outcomes = _SIDE_BY_SIDE if deadline == np.inf else 1, []
+        with bar:
+            for some in np.split(points, range(size, starts, size)):
+                outcomes.append(descend_from(objective, some, deadline))
+                bar.update(len(some))
+    else:
+        job = functools.partial(_from_start, problem, deadline)
+        outcomes = tasks.run_all(job, list(points), executor, bar)
+    ended = [one for one in outcomes if isinstance(one, Ends)]
     if not ended:
         raise RuntimeError(f"every start failed, the first with: {outcomes[0]!r}")
-    # Among equals, a checked optimum comes first.
-    best = min(ended, key=lambda one: one.optimizer.fun + NOTICEABLE * bool(one.fault))
-    faults = [
-        one.fault if isinstance(one, Estimate) else f"{type(one).__name__}: {one}"
-        for one in outcomes
-    ]
-    said = notes.of_starts(faults)
-    if OUT_OF_TIME in faults and not best.fault:
-        text = f"The time limit cut {faults.count(OUT_OF_TIME)} of {starts} starts short."
-        said.append((FitWarning, text))
-    logliks = [-one.optimizer.fun if isinstance(one, Estimate) else np.nan for one in outcomes]
-    return replace(best, notes=best.notes + said), logliks
+    best = searching.conclude(objective, Ends.joined(ended), deadline)
+    faults: list[str | None] = []
+    logliks: list[float] = []
+    for one in outcomes:
+        if isinstance(one, Ends):
+            faults += [_FAULTS.get(outcome) for outcome in one.outcomes]
+            logliks += np.where(np.isfinite(one.points.chi), -one.points.chi, np.nan).tolist()
+        else:
+            faults.append(f"{type(one).__name__}: {one}")
+            logliks.append(np.nan)
+    # The ends were rough, and only the best was finished.
+    top = -best.optimizer.fun
+    logliks = [top if value > top - searching.SAME_MAXIMUM else value for value in logliks]
+    return replace(best, notes=best.notes + notes.of_starts(faults)), logliks
 
 
-def _from_start(problem: Problem, deadline: float, x: Array) -> Estimate:
-    return estimate_from(problem.objective(), x, deadline)
+def _from_start(problem: Problem, deadline: float, x: Array) -> Ends:
+    return descend_from(problem.objective(), x[None], deadline)
 
 
 def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[float]) -> Fit:
@@ -143,7 +161,7 @@ def mle_fit(
     if fault or not result.success:
         result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
     result.success = not fault
-    _warn_of(problem, point.x, fault, said)
+    _warn_of(problem, result.x, fault, said)
     return result
 
 

@@ -12,6 +12,7 @@ from cdkf_tf.engines.linear import checks
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.linear.structure import Matrices, Structure
+from cdkf_tf.inference.objective import one_by_one
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, statespace
 from cdkf_tf.models.base import BaseModel
@@ -223,7 +224,7 @@ class Model(BaseModel[LinearEngine]):
             def by_sensitivities(x: Array) -> tuple[float, Array]:
                 return likelihood.by_sensitivities(layout.values(x), plan, verify=False)
 
-            objective = replace(objective, function=by_sensitivities)
+            objective = replace(objective, function=one_by_one(by_sensitivities))
         objective.require_start()
         if check:
             checks.warn_of_failures(self.engine.matrices(layout.values(layout.start)))

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.optimum import NOTICEABLE
-from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from
+from cdkf_tf.inference.objective import NOTICEABLE, Objective
+from cdkf_tf.inference.search.notes import OUT_OF_TIME
+from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.likelihood.screening import Screen
 from cdkf_tf.models import fitting

@@ -12,7 +12,7 @@ from cdkf_tf.inference.sample import convergence, sampler
 from cdkf_tf.inference.sample.approximation import Terrain, survey
 from cdkf_tf.inference.sample.sampler import Chain, Settings
 from cdkf_tf.inference.sample.unbounded import Unbounded
-from cdkf_tf.inference.search import estimate_from
+from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.likelihood import prior_weight
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.posterior.posterior import Posterior
@@ -95,9 +95,7 @@ def _chain(
     tick: Callable[[], object] = lambda: None,
 ) -> Chain:
     """Each chain makes its own Objective, so that it draws the same wherever it runs."""
-    objective = problem.objective(mode)
-    objective.refine(mode)
-    return sampler.run_chain(objective, terrain, settings, seed, tick)
+    return sampler.run_chain(problem.objective(mode), terrain, settings, seed, tick)
 
 
 def _run(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdkf_tf.parameters.declared import Parameters, as_flat, by_name, split_name
-from cdkf_tf.support.arrays import Array, as_number
+from cdkf_tf.support.arrays import Array, as_number, as_real
 
 
 class Owner(NamedTuple):
@@ -49,6 +49,9 @@ class Layout:
         self._table = np.tile(self._common, (len(owners), 1))
         self._known = self._enter_known(owners, common)
         self._varies = len(owners) > 1 and (bool(self.labels) or np.ptp(self._table, axis=0).any())
+
+        self.size = self._table.size
+        """How many values a point stands for, at most."""
 
         own = parameters.per_record[parameters.free]
         sizes = np.where(own, len(owners), 1)
@@ -131,6 +134,37 @@ class Layout:
         values = self._table[0].copy()
         values[self.parameters.free] = x
         return values
+
+    def as_points(self, given: Any) -> Array:
+        """A user's K points, each of which may give a per-record parameter once for all records."""
+        self.parameters.require_free()
+        points, free = as_real(given, "points"), self.parameters.free
+        if points.ndim != 2 or points.shape[1] not in (self.source.size, free.size):
+            raise ValueError(
+                f"points has the shape {points.shape}, but needs a row for each point and a column "
+                f"for each of the {self.source.size} free parameters"
+            )
+        same = points.shape[1] == self.source.size
+        return points if same else points[:, np.searchsorted(free, self.source)]
+
+    def stacked(self, points: Array) -> Array:
+        """The values of K points, K×R×p, with one row or a row for each record."""
+        rows = self._count if self._varies else 1
+        values = self._table[None, :rows].repeat(len(points), axis=0)
+        values[:, :, self.parameters.free] = points[:, self._slots[:rows]]
+        return values
+
+    def gradients(self, by_values: Array) -> Array:
+        """The gradients by K points, given a Likelihood's."""
+        if not self._varies:
+            return by_values[:, 0]
+        gradients, own = (
+            np.empty((len(by_values), self.source.size)),
+            self.groups[self._slots[0]] >= 0,
+        )
+        gradients[:, self._slots[:, own]] = by_values[:, :, own]
+        gradients[:, self._slots[0, ~own]] = by_values[:, :, ~own].sum(1)
+        return gradients
 
     def gradient(self, by_values: Array) -> Array:
         """The gradient by x, given an engine's."""

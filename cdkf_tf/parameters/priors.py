@@ -114,12 +114,6 @@ class Prior:
             curvature = (below - above) / (ends[1] - ends[0])
         return np.where(np.isfinite(curvature), curvature, 0)
 
-    def information(self, x: Array) -> Array:
-        """The curvature, kept above zero wherever the density is not flat."""
-        slopes = np.array([slope for _, slope in self.terms(x.tolist())])
-        reach = np.maximum(self._spread, np.abs(x - self._median))
-        return np.maximum(self.curvature(x), np.minimum(np.abs(slopes), 1 / reach) ** 2)
-
     def require_start(self, value: float, subject: str) -> None:
         """Refuse a start where the density is 0 or infinite."""
         if not np.isfinite(self.terms([value])[0]).all():
@@ -161,18 +155,19 @@ class Priors:
                 gradient[i] = slope
         return total, np.array(gradient)
 
+    def terms(self, points: Array) -> tuple[Array, Array]:
+        """Each entry's log density and its slope, at K points. They need not be finite."""
+        both = np.zeros((*points.shape, 2))
+        for prior, entries in self.entries:
+            found = prior.terms(points[:, entries].ravel().tolist())
+            both[:, entries] = np.reshape(found, (len(points), len(entries), 2))
+        return both[..., 0], both[..., 1]
+
     def curvature(self, x: Array) -> Array:
         """The diagonal of the Hessian of minus the log density. The rest of it is zero."""
-        return self._each(Prior.curvature, x)
-
-    def information(self, x: Array) -> Array:
-        """The same, kept above zero for every prior that is not flat."""
-        return self._each(Prior.information, x)
-
-    def _each(self, method: Callable[[Prior, Array], Array], x: Array) -> Array:
         result = np.zeros(x.size)
         for prior, entries in self.entries:
-            result[entries] = method(prior, x[entries])
+            result[entries] = prior.curvature(x[entries])
         return result
 
     def require_start(self, x: Array) -> None:

@@ -7,11 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cdkf_tf.inference import intervals
-from cdkf_tf.inference.objective import Objective, Sample
-from cdkf_tf.inference.optimum import Point
-from cdkf_tf.inference.search import estimate_from
-from tests.inference.functions import INF, Counter, panel, said
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.profile import intervals
+from cdkf_tf.inference.search.starts import estimate_from
+from tests.inference.functions import INF, Counter, panel, said, summed
 from tests.inference.test_intervals import variance_ends
 
 Z = stats.norm.ppf(0.975)
@@ -19,31 +18,31 @@ Z = stats.norm.ppf(0.975)
 
 def quadratic(matrix, centre, groups, lower=-INF):
     size = len(centre)
+
+    def by_group(x):
+        """The shares are the groups' own only if each has one parameter, and none is common."""
+        gradients = (x - centre) @ matrix
+        return gradients * (x - centre) / 2, gradients
+
     return Objective(
-        lambda x: ((x - centre) @ matrix @ (x - centre) / 2, matrix @ (x - centre)),
+        summed(by_group),
         tuple(f"p{i}" for i in range(size)),
         np.ones(size),
         np.full(size, float(lower)),
         np.full(size, INF),
         groups=groups,
+        by_group=by_group,
         tick=Counter(),
     )
 
 
-def test_block_solves_equal_dense_ones():
+def test_the_covariance_of_groups_equals_the_dense_one():
     groups = np.array([0, 1, 2, -1, 2, 0, 1, -1, -1])
     random, matrix = np.random.default_rng(0), np.zeros((9, 9))
     for group in range(3):
         part = random.normal(size=(9, 9)) * np.isin(groups, (group, -1))
         matrix += part.T @ part
     objective = quadratic(matrix, random.normal(size=9), groups)
-    point = Point(objective, Sample(objective.start, *objective(objective.start)))
-    assert objective.tick.count == 1 + 3 + 2
-    assert_allclose(point.hessian.matrix().toarray(), matrix, atol=1e-7)
-    free = np.isin(np.arange(9), (1, 7), invert=True)
-    root, expected = point.hessian.root(free, 1e-12).dense(), np.zeros((9, 9))
-    expected[np.ix_(free, free)] = np.linalg.inv(matrix[np.ix_(free, free)])
-    assert_allclose(root @ root.T, expected, atol=1e-7)
     assert_allclose(estimate_from(objective, objective.start).cov, np.linalg.inv(matrix), atol=1e-7)
 
 
@@ -93,7 +92,7 @@ def test_many_groups_on_their_bounds():
         [np.maximum(centre - Z, 0), centre + np.hypot(Z, np.minimum(centre, 0))]
     )
     assert_allclose(ends, exact, atol=intervals.TRUSTED * Z * 1.1)
-    assert ((ends[:, 0] == 0) == (centre < Z)).all() and objective.tick.count < 400
+    assert ((ends[:, 0] == 0) == (centre < Z)).all() and objective.tick.calls < 200
 
 
 @pytest.mark.parametrize("weight", np.geomspace(1, 1e4, 13))

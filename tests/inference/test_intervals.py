@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from cdkf_tf import FitWarning
-from cdkf_tf.inference import intervals
+from cdkf_tf.inference.profile import intervals
 from tests.inference.functions import INF, fitted, normal
 
 Z = stats.norm.ppf(0.975)
@@ -26,11 +26,11 @@ def variance_ends(count):
 
 
 def test_walds_intervals_stand_on_a_large_sample():
-    objective, estimate = fitted(normal, [1, 1], [-INF, 0])
-    before = objective.tick.count
+    objective, estimate = fitted(lambda a, b: normal(a, b, 10_000), [1, 1], [-INF, 0])
+    before = objective.tick.calls
     ends, profiled = intervals.confidence(objective, estimate, 0.95)
-    assert not profiled.any() and objective.tick.count - before < 40
-    assert_allclose(ends, [3 + BOTH * Z / 100, 0.01 * np.exp(BOTH * Z * 0.02**0.5)], rtol=1e-4)
+    assert not profiled.any() and objective.tick.calls - before < 15
+    assert_allclose(ends, [3 + BOTH * Z / 1000, 0.01 * np.exp(BOTH * Z * 2e-4**0.5)], rtol=1e-4)
 
 
 @pytest.mark.parametrize(("count", "method", "rtol"), [(4, "wald", 5e-3), (100, "profile", 1e-5)])
@@ -97,20 +97,20 @@ def test_a_profile_goes_on_where_only_its_warm_start_is_undefined():
     def formula(a, b):
         return (a - 1) ** 2 / 2 - 5 * np.log(1 - ((b - np.sin(a)) / 0.05) ** 2)
 
-    curve = intervals.curve(*fitted(formula, [1, 0.84]), 0, [-2, 4], 0.95, False)
+    curve = intervals.curve(*fitted(formula, [1, 0.84]), 0, [-2, 4], 0.95)
     assert_allclose(curve.interval, 1 + BOTH * Z, atol=1e-4)
     assert_allclose(curve.loglik, -4.5, atol=1e-5)
 
 
 def test_a_profile_ends_where_the_function_does():
     found = fitted(lambda a: (a - 2) ** 2 / 2 + 0 * np.sqrt(a - 1), [3])
-    curve = intervals.curve(*found, 0, [0.5, 1.5], 0.95, False)
+    curve = intervals.curve(*found, 0, [0.5, 1.5], 0.95)
     assert_allclose(curve.interval, [1, 2 + Z], atol=1e-3)
     assert_allclose(curve.loglik, [-INF, -0.125])
 
 
 def test_a_curves_own_values_reach_past_its_interval():
-    curve = intervals.curve(*fitted(normal, [1, 1], [-INF, 0]), 1, None, 0.95, False)
+    curve = intervals.curve(*fitted(normal, [1, 1], [-INF, 0]), 1, None, 0.95)
     assert curve.values[0] < curve.interval[0] < curve.interval[1] < curve.values[-1]
     assert_allclose(curve.loglik, -normal(3, curve.values), atol=1e-6)
 
@@ -122,23 +122,9 @@ def test_a_higher_optimum_draws_one_warning():
     assert len(caught) == 1
 
 
-def test_a_profile_is_refined():
-    """The function is too flat beyond a = 1 until it has been refined there."""
-    refined = []
-
-    def refine(x):
-        needed = x[0] > 1 and not refined
-        refined.extend([True] * int(needed))
-        return needed
-
-    found = fitted(lambda a: a**2 / 2 - (not refined) * (a.real > 1) * (a - 1) ** 2 / 4, [0.5])
-    objective = replace(found[0], refine=refine)
-    assert intervals.curve(objective, found[1], 0, [3], 0.95, False).loglik == pytest.approx([-4.5])
-
-
-@pytest.mark.parametrize("count", [15, 30])
-def test_few_observations_widen_an_interval_to_about_students(count):
-    objective, estimate = fitted(lambda a, b: normal(a, b, count), [1, 1], [-INF, 0])
-    found = intervals.confidence(replace(objective, observations=lambda: count), estimate, 0.95)
-    exact = stats.t.ppf(0.975, count - 1) * 0.1 / np.sqrt(count - 1)
-    assert exact < found.ends[0, 1] - 3 < 1.2 * exact
+def test_a_profile_has_the_accurate_functions_values():
+    """The function that the search uses is too flat beyond a = 1."""
+    objective, estimate = fitted(lambda a: a**2 / 2 - (a.real > 1) * (a - 1) ** 2 / 40, [0.5])
+    objective = replace(objective, exact=lambda x: x[:, 0] ** 2 / 2)
+    curve = intervals.curve(objective, estimate, 0, [3], 0.95)
+    assert curve.loglik == pytest.approx([-4.5]) and curve.interval[1] == pytest.approx(Z, rel=1e-4)

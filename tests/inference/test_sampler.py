@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.objective import Objective, one_by_one
 from cdkf_tf.inference.sample import convergence
 from cdkf_tf.inference.sample.approximation import Terrain, survey
 from cdkf_tf.inference.sample.sampler import STATISTICS, Settings, run_chain
-from cdkf_tf.inference.search import estimate_from
+from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 INF = np.inf
@@ -26,7 +26,7 @@ def objective_of(function, start, lower=-INF, upper=INF):
             raise UndefinedLikelihoodError("no density")
         return float(value), np.array(gradient, float)
 
-    return Objective(guarded, tuple("abcd"[: start.size]), start, lower, upper)
+    return Objective(one_by_one(guarded), tuple("abcd"[: start.size]), start, lower, upper)
 
 
 def sample(objective, terrain=None, settings=SETTINGS):

@@ -8,20 +8,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cdkf_tf.inference import optimiser
-from cdkf_tf.inference.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.search import OUT_OF_TIME, estimate_from
+from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
+from cdkf_tf.inference.search.notes import OUT_OF_TIME
+from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.support.errors import SolverError
 from tests.inference.functions import INF, fitted, normal, objective_of, said
 
 
 def rosenbrock(a, b):
     return 100 * (b - a**2) ** 2 + (1 - a) ** 2
-
-
-def never(x):
-    raise AssertionError("the information was asked for")
 
 
 @pytest.mark.parametrize("start", [(-1.2, 1), (0, 0), (30, -50)])
@@ -41,7 +37,6 @@ def test_a_normal_sample_in_any_units(units, start, lower):
         lambda a, b: normal(a / units, b / units**2),
         start * scale,
         [-INF, lower],
-        information=never,
     )
     assert_allclose(estimate.x / scale, [3, 0.01], rtol=1e-5)
     assert_allclose(estimate.stderr / scale, [0.01, 0.01 * np.sqrt(0.02)], rtol=1e-4)
@@ -60,7 +55,7 @@ def test_an_ordinary_fit_takes_few_evaluations():
 
     objective, estimate = fitted(two_samples, [2.8, 0.02, 2.3, 0.05], [-INF, 0, -INF, 0])
     assert_allclose(estimate.x, [3, 0.01, 2, 0.03], rtol=1e-5)
-    assert estimate.optimizer.nfev == objective.tick.count <= 45
+    assert estimate.optimizer.nfev == objective.tick.count and objective.tick.calls <= 45
 
 
 @pytest.mark.parametrize("extra", [lambda b: b, lambda b: b**2], ids=["variance", "deviation"])
@@ -128,7 +123,7 @@ def test_a_ridge_is_no_run_off(mean, start, lower):
 
 
 def test_a_parameter_with_no_effect():
-    _, estimate = fitted(lambda a, b, c: normal(a + 0 * b, c), [1, 2, 1], information=never)
+    _, estimate = fitted(lambda a, b, c: normal(a + 0 * b, c), [1, 2, 1])
     assert "b has no effect" in said(estimate) and estimate.x[1] == 2
 
 
@@ -193,51 +188,49 @@ def test_a_variance_that_a_relaxation_made_needless_comes_back():
     assert estimate.x == pytest.approx([-1, 1], abs=0.1)
 
 
-@pytest.mark.parametrize("whole", [True, False])
-def test_the_search_goes_on_after_refining(whole):
-    errors = [0.0, 0.1, 0.5]
+def test_the_end_is_that_of_the_accurate_function():
+    def planned(errors):
+        finer = (lambda x: planned(errors[1:])) if errors[1:] else (lambda x: None)
+        return objective_of(lambda a: (a - 2 - errors[0]) ** 2, [1], replanned=finer)
 
-    def refine(x):
-        return len(errors) > 1 and errors.pop() > 0
-
-    objective = objective_of(lambda a: (a - 2 - errors[-1]) ** 2, [1], refine=refine)
-    start = objective.start
-    x = estimate_from(objective, start).x if whole else optimiser.minimise(objective, start)[0]
-    assert x == pytest.approx([2], abs=1e-3)
+    objective = planned([0.5, 0.1, 0.0])
+    assert estimate_from(objective, objective.start).x == pytest.approx([2], abs=1e-3)
 
 
 def test_a_deadline_leaves_the_best_point_so_far(monkeypatch):
     plain, seen = objective_of(rosenbrock, [-1.2, 1]), []
 
     def function(x):
-        seen.append(plain.function(x)[0])
+        seen.append(plain.function(x)[0].min())
         return plain.function(x)
 
     monkeypatch.setattr(time, "time", lambda: len(seen))
     estimate = estimate_from(replace(plain, function=function), plain.start, deadline=9.5)
-    assert len(seen) == 10 and estimate.fault == OUT_OF_TIME and np.isnan(estimate.stderr).all()
-    assert estimate.optimizer.fun == min(seen) == rosenbrock(*estimate.x) < seen[0]
+    assert len(seen) < 12 and estimate.fault == OUT_OF_TIME and np.isnan(estimate.stderr).all()
+    assert estimate.optimizer.fun == rosenbrock(*estimate.x) < seen[0]
+    assert estimate.optimizer.fun == pytest.approx(min(seen), abs=1e-3)
 
 
 @pytest.mark.parametrize("when", [2, 6, 30, 60])
 def test_an_interrupt_ends_the_search_at_once(when):
     plain = objective_of(lambda a, b, c: normal(a * b, c), [1, 2, 1])
 
-    def tick():
-        plain.tick()
-        if plain.tick.count == when:
+    def tick(count):
+        plain.tick(count)
+        if plain.tick.calls == when:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         estimate_from(replace(plain, tick=tick), plain.start)
-    assert plain.tick.count == when
+    assert plain.tick.calls == when
 
 
 @pytest.mark.parametrize("method", ["L-BFGS-B", "SLSQP", "Nelder-Mead", "trust-exact"])
 def test_the_users_own_method(method):
-    result, point = minimise_as_asked(objective_of(rosenbrock, [-1.2, 1]), method, None)
+    with np.errstate(all="ignore"):
+        result, point = minimise_as_asked(objective_of(rosenbrock, [-1.2, 1]), method, None)
+        assert point.fault() is None
     assert_allclose(result.x, 1, atol=1e-2)
-    assert point.fault(1e-3) is None
 
 
 def test_a_loose_method_still_shows_a_ridge():
@@ -248,17 +241,19 @@ def test_a_loose_method_still_shows_a_ridge():
     assert "Not determined: a, b" in text
 
 
-def test_an_end_that_cannot_be_refined_gives_way_to_the_plain_one():
-    def refine(x):
+def test_an_end_that_cannot_be_computed_accurately_gives_way_to_the_plain_one():
+    def replanned(x):
         if x[0] < 0:
             raise SolverError("too stiff")
-        return False
+
+    def exact(x):
+        return np.where(x < 0, INF, two_wells(x))[:, 0]
 
     relaxation = objective_of(lambda a: (a + 2) ** 2, [1]).function
-    _, estimate = fitted(two_wells, [1], relaxations=[relaxation], refine=refine)
+    _, estimate = fitted(two_wells, [1], relaxations=[relaxation], replanned=replanned, exact=exact)
     assert estimate.fault is None and estimate.x == pytest.approx([1], abs=0.1)
     with pytest.raises(SolverError):
-        fitted(two_wells, [-1], refine=refine)
+        fitted(two_wells, [-1], replanned=replanned)
 
 
 def test_parameters_that_are_all_but_collinear_keep_their_errors():

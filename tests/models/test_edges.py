@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -52,6 +53,16 @@ def first_order_fit(t, y):
     return -optimize.minimize(chi, [2, 0]).fun
 
 
+def slope_at_the_limit(t, y, tv=1e-3):
+    """How ln L changes with a small tv, from the dense covariance at the true tp and v."""
+    lag = abs(t[:, None] - t)
+    smooth = (8 * np.exp(-lag / 8) - tv * np.exp(-lag / tv)) / (8 - tv)
+    with_tv, without = (
+        stats.multivariate_normal.logpdf(y, cov=2 * c) for c in (smooth, np.exp(-lag / 8))
+    )
+    return (with_tv - without) / tv
+
+
 def test_a_time_constant_that_goes_to_zero_is_an_optimum(motion):
     ran_off = 0
     for seed in range(10):
@@ -67,11 +78,8 @@ def test_a_time_constant_that_goes_to_zero_is_an_optimum(motion):
 @pytest.mark.parametrize("unit", [1e-3, 1, 3600])
 @pytest.mark.parametrize("start", [(5, 0.1, 1), (100, 1e-7, 1e-3), (2, 1, 50)])
 def test_the_verdict_depends_on_neither_start_nor_units(motion, start, unit):
-    t, y = next(
-        (t, y)
-        for t, y in map(positions, itertools.count())
-        if "Ran off" in motion.fit(Record(t, None, y)).message
-    )
+    # Of ten such records, the one whose likelihood falls fastest as tv leaves zero.
+    t, y = min(map(positions, range(10)), key=lambda pair: slope_at_the_limit(*pair))
     expected = motion.fit(Record(t, None, y))
     fit = motion.fit(Record(t * unit, None, y), np.multiply(start, [unit, unit, 1]))
     # The two time constants can change places.
@@ -128,15 +136,16 @@ def test_no_interval_is_narrow_because_another_parameter_ran_off():
 
 
 def test_the_message_says_why_a_start_failed(mean, monkeypatch):
-    real, calls = fitting.estimate_from, itertools.count()
+    real, calls = fitting.descend_from, itertools.count()
 
     def second_fails(*arguments):
         if next(calls) == 1:
             raise MemoryError("no room")
         return real(*arguments)
 
-    monkeypatch.setattr(fitting, "estimate_from", second_fails)
-    fit = mean.fit(SLIGHT, starts=3, seed=0)
+    monkeypatch.setattr(fitting, "descend_from", second_fails)
+    with ThreadPoolExecutor(1) as executor:
+        fit = mean.fit(SLIGHT, starts=3, seed=0, executor=executor)
     assert fit.success and np.isnan(fit.start_logliks).tolist() == [False, True, False]
     assert "1 of 3 starts failed.\nStart 1: MemoryError: no room." in fit.message
 

@@ -46,7 +46,9 @@ def test_arrays_positions_and_constants():
     cov = least_squares(readings(2, 4))[1]
     errors = [[cov[0, 0] ** 0.5, np.exp(fit.th[1]) * cov[1, 1] ** 0.5], [0, cov.sum() ** 0.5]]
     assert_allclose(found.stderr, errors, rtol=1e-5)
-    assert_allclose(found.interval[1] - found.value, stats.norm.ppf(0.75) * found.stderr)
+    high = found.value + stats.norm.ppf(0.75) * found.stderr
+    high[0, 1] = np.exp(fit.conf_int(0.5)["b"][1])
+    assert_allclose(found.interval[1], high)
     assert found.to_frame().shape == (4, 5) and "25 %" in str(found)
 
 

@@ -1,12 +1,13 @@
 """The change of variables that frees a sampler of the parameters' bounds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.objective import Function, Objective
+from cdkf_tf.inference.search.hessian import Pattern
 from cdkf_tf.support.arrays import Array
-from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 
 class Unbounded:
@@ -73,19 +74,33 @@ def with_jacobian(objective: Objective, start: Array) -> Objective:
     lower, upper = objective.lower, objective.upper
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
 
-    def function(x: Array) -> tuple[float, Array]:
-        above, below = x - lower, upper - x
-        gaps = np.concatenate([above[has_lower], below[has_upper]])
-        if not (gaps > np.finfo(float).tiny).all():
-            raise UndefinedLikelihoodError("a parameter lies on its bound")
-        value, gradient = objective.function(x)
-        return value - float(np.log(gaps).sum()), gradient - 1 / above + 1 / below
+    def logarithms(x: Array) -> Array:
+        return np.log(np.where(has_lower, x - lower, 1)) + np.log(np.where(has_upper, upper - x, 1))
 
-    def information(x: Array) -> tuple[Array, Array]:
-        assert objective.information is not None
-        matrix, gross = objective.information(x)
-        own = np.square(1 / (x - lower)) + np.square(1 / (upper - x))
-        return matrix + np.diag(own), gross + own
+    def shifted(function: Function, shares: Callable[[Array], Array]) -> Function:
+        def result(x: Array) -> tuple[Array, Array]:
+            value, gradient = function(x)
+            value, gradient = (
+                value - shares(logarithms(x)),
+                gradient - 1 / (x - lower) + 1 / (upper - x),
+            )
+            value[~np.isfinite(gradient).all(1)] = np.inf
+            return value, np.where(np.isfinite(gradient), gradient, 0)
 
-    given = None if objective.information is None else information
-    return replace(objective, function=function, start=start, information=given, relaxations=())
+        return result
+
+    def replanned(x: Array) -> Objective | None:
+        other = objective.replanned(x)
+        return other and with_jacobian(other, start)
+
+    exact, by_group = objective.exact, objective.by_group
+    members = Pattern(objective.groups, start.size).members
+    return replace(
+        objective,
+        function=shifted(objective.function, lambda logs: logs.sum(1)),
+        by_group=by_group and shifted(by_group, lambda logs: logs[:, members].sum(2)),
+        exact=exact and (lambda x: exact(x) - logarithms(x).sum(1)),
+        replanned=replanned,
+        start=start,
+        relaxations=(),
+    )

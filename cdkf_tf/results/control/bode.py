@@ -6,8 +6,8 @@ import numpy as np
 
 from cdkf_tf.data.record import Record, description_of
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.inference import derived
-from cdkf_tf.inference.intervals import normal_quantile
+from cdkf_tf.inference.profile import derived
+from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.results.control import response
 from cdkf_tf.results.control.system import System
 from cdkf_tf.results.fit.findings import Findings

@@ -1,16 +1,15 @@
 """Figures that follow from a fit's parameters, with their uncertainty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdkf_tf.inference import derived, derived_profile
-from cdkf_tf.inference.derived import Quantity, Tangent
+from cdkf_tf.inference.profile import derived, figures, intervals
+from cdkf_tf.inference.profile.derived import Quantity, Region
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Reported, interval_header, report
-from cdkf_tf.support import tasks
 from cdkf_tf.support.arrays import Array, as_choice, as_level
 from cdkf_tf.support.errors import FitWarning, warn
 
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _METHODS = ("auto", "wald", "profile")
+# A figure that changes by less than this share of its value is taken to be constant.
 _CONSTANT = 1e-9
 PROFILED = "* The interval is from the profile likelihood."
 
@@ -109,35 +109,127 @@ def derive(
     if method == "wald" or (method == "auto" and region.estimate.fault):
         return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
 
-    objective = findings.objective() if findings.has_model or method == "profile" else None
-    with tasks.progress_bar(progress, "profile", None, " evaluations") as bar:
-        for index in np.ndindex(line.value.shape):
-            one = quantity.entry(index)
-            own = Tangent(line.value[index], line.stderr[index], line.slopes[index])
-            if own.stderr == 0 and not own.slopes.any() and not _is_turning(one, findings):
-                continue
-            if not np.isfinite(own.value) or (method == "auto" and np.isinf(own.stderr)):
-                continue
-            regular = method == "auto" and own.stderr > 0
-            if regular and derived.wald_holds(one, own, region, objective, level):
-                continue
-            if objective is None:
-                warn(
-                    "this interval needs the profile likelihood, and without the model is only "
-                    "the value ± its errors: pass model= to Fit.load",
-                    FitWarning,
-                )
-                break
-            ticking = replace(objective, tick=bar.update)
-            low[index], high[index] = derived_profile.interval(one, own, region, ticking, level)
-            profiled[index] = True
+    rule, several = "wald" if method == "auto" else method, []
+    for index in np.ndindex(line.value.shape):
+        one = quantity.entry(index)
+        read = _dependence(one, region, line.slopes[index])
+        if len(read) == 1 and (own := _own_interval(findings, read[0], level, rule, progress)):
+            with np.errstate(all="ignore"):
+                low[index], high[index] = figures.image(one, region.estimate.x, read[0], own[0])
+            profiled[index] = own[1]
+        elif read and np.isfinite(line.value[index]):
+            on_ridge = (region.estimate.undetermined & ~region.estimate.ran_off)[read].any()
+            if method == "profile" or not (on_ridge and np.isinf(line.stderr[index])):
+                several.append(index)
+    if several and not findings.has_model and method == "auto":
+        if not all(_seems_straight(findings, quantity.entry(i), level) for i in several):
+            warn(
+                "this interval needs the profile likelihood, and without the model is only the "
+                "value ± its errors: pass model= to Fit.load",
+                FitWarning,
+            )
+    elif several:
+        value, stderr, *wald = (np.array([a[i] for i in several]) for a in (*line[:2], low, high))
+        ends = _profile(
+            findings, [quantity.entry(i) for i in several], stderr, level, rule, progress
+        )
+        same = intervals.agree(np.column_stack(wald), ends, value) & (method == "auto")
+        for index, own_ends, stands in zip(
+            several, ends, same & np.isfinite(ends).all(1), strict=True
+        ):
+            if not stands:
+                (low[index], high[index]), profiled[index] = own_ends, True
     return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
 
 
-def _is_turning(quantity: Quantity, findings: Findings) -> bool:
-    """Whether a figure with no slope at the estimate is nonetheless no constant."""
-    region = findings.region
+def _dependence(figure: Quantity, region: Region, slopes: Array) -> list[int]:
+    """The parameters that a figure changes with. One that it reads may cancel out."""
+    x, sizes = region.estimate.x, np.maximum(region.sizes(), np.abs(region.start))
+    read = list(figure.inputs(x))
+    if slopes[read].all():
+        return read
+    # Away from the estimate, a factor of zero or a turning point cannot hide a parameter.
+    shares = np.random.default_rng(0).uniform(0.3, 0.6, x.size)
+    down, up = (
+        np.clip(x + way * shares * size, region.lower, region.upper)
+        for way, size in ((-1, region.sizes()), (1, sizes))
+    )
+
+    def matters(i: int) -> bool:
+        for here, there in ((x, up), (x, down), (up, x), (down, x)):
+            values = [
+                figure.attempt(np.where(np.arange(x.size) == i, one, here)) for one in (here, there)
+            ]
+            if values[0] is None or values[1] is None:
+                continue
+            if not np.isclose(values[0], values[1], rtol=_CONSTANT, atol=0, equal_nan=True):
+                return True
+        return False
+
+    return [i for i in read if slopes[i] or matters(i)]
+
+
+def _seems_straight(findings: Findings, figure: Quantity, level: float) -> bool:
+    """Without the model: whether the figure and its parameters' likelihood hardly bend."""
+    region, estimate = findings.region, findings.estimate
+    line, z = derived.tangent(figure, region), intervals.normal_quantile(level)
+    if estimate.at_edge or not findings.nearly_wald()[list(figure.inputs(estimate.x))].all():
+        return False
+    if not 0 < line.stderr < np.inf:
+        return False
+    move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr
+    there = [
+        figure.attempt(np.clip(estimate.x + way * move, region.lower, region.upper))
+        for way in (-1, 1)
+    ]
+    wald = np.array([derived.wald(line.value, line.stderr, level)])
+    return bool(intervals.agree(wald, np.array([there], float), line.value[None], roughly=True)[0])
+
+
+def _own_interval(
+    findings: Findings, i: int, level: float, rule: str, progress: bool | None
+) -> tuple[Array, bool] | None:
+    """A parameter's interval and whether it is a profile's, or None for lack of the model."""
+    at_hand = (level, rule) in findings.kept_intervals or findings.has_model
+    if not (at_hand or rule == "profile" or findings.nearly_wald()[i]):
+        return None
+    found = findings.confidence(level, rule, progress, only=i)
+    return found.ends[i], bool(found.profiled[i])
+
+
+def _profile(
+    findings: Findings,
+    quantities: list[Quantity],
+    stderr: Array,
+    level: float,
+    rule: str,
+    progress: bool | None,
+) -> Array:
+    """The intervals of figures of several parameters."""
+    region, estimate = findings.region, findings.estimate
+    depth = intervals.normal_quantile(level) * (findings.widening if rule == "wald" else 1)
+    with findings.profiling("profile", progress) as objective, np.errstate(all="ignore"):
+        profiler = intervals.Profiler(objective, estimate, intervals.EFFORTS[rule])
+        shoulder = profiler.shoulder(profiler.ends(np.zeros(estimate.x.size, bool), depth))
+        errors = [
+            _scale(one, error, region, shoulder)
+            for one, error in zip(quantities, stderr, strict=True)
+        ]
+        ends = figures.Tethered(profiler, region, quantities, np.array(errors)).ends(
+            depth, shoulder
+        )
+    profiler.warn_if_higher()
+    return ends
+
+
+def _scale(figure: Quantity, stderr: float, region: Region, shoulder: Array) -> float:
+    """The standard error, or else a guess at how much the figure can change."""
+    if 0 < stderr < np.inf:
+        return stderr
     x = region.estimate.x
-    others = (np.clip(x + sign * region.sizes(), region.lower, region.upper) for sign in (-0.5, 1))
-    values = [value for value in map(quantity.attempt, others) if value is not None]
-    return not np.allclose(values, quantity.value(x), rtol=_CONSTANT, atol=0)
+    moved = np.clip(
+        x + np.where(region.errors > 0, region.errors, region.sizes()), region.lower, region.upper
+    )
+    here, there = figure.value(x), figure.attempt(np.where(np.isnan(shoulder), moved, shoulder))
+    sizes = [] if there is None else [abs(there - here), abs(there)]
+    return float(min((size for size in sizes if 0 < size < np.inf), default=abs(here) or 1))

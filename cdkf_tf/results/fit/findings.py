@@ -1,24 +1,27 @@
 """All that a fit knows, for the modules that answer a user's questions about it."""
 
+import contextlib
 import functools
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdkf_tf.data.record import Record
-from cdkf_tf.inference import intervals
-from cdkf_tf.inference.derived import Region
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.profile import intervals
+from cdkf_tf.inference.profile.derived import Region
+from cdkf_tf.likelihood import small_samples
 from cdkf_tf.likelihood.prior_weight import note_at_mode
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.diagnostics import diagnostics
 from cdkf_tf.results.diagnostics.own_effects import own_effects
 from cdkf_tf.results.fit.named_values import Naming
+from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, as_count
 from cdkf_tf.support.errors import PrecisionWarning
 
@@ -159,12 +162,24 @@ class Findings:
         """The model with the estimates as its declared values."""
         return self._source()[0].with_values(dict(self.naming.params), self.records)
 
-    def objective(self) -> Objective:
-        """A new Objective, as the search had it and accurate at the estimate."""
-        region = self.region
-        objective = self.problem.objective(self.estimate.x)
-        objective.refine(self.estimate.x)
-        return replace(objective, start=region.start, lower=region.lower, upper=region.upper)
+    @contextlib.contextmanager
+    def profiling(self, title: str, progress: bool | None) -> Iterator[Objective]:
+        """The Objective as the search had it, accurate at the estimate, behind a progress bar."""
+        region, objective = self.region, self.problem.objective(self.estimate.x)
+        bar = tasks.progress_bar(progress, title, None, " evaluations")
+        with bar, waiting.announcing(progress):
+            yield replace(
+                objective,
+                start=region.start,
+                lower=region.lower,
+                upper=region.upper,
+                tick=bar.update,
+            )
+
+    @functools.cached_property
+    def widening(self) -> float:
+        """The default intervals' factor on the normal quantile."""
+        return small_samples.widening(self.problem, self.region, self.nobs)
 
     @property
     def nobs(self) -> int:
@@ -195,20 +210,36 @@ class Findings:
         return self.kept_review
 
     def confidence(
-        self, level: float, method: str = "wald", progress: bool | None = None
+        self,
+        level: float,
+        method: str = "wald",
+        progress: bool | None = None,
+        only: int | None = None,
     ) -> intervals.Intervals:
-        """The free parameters' intervals."""
-        if (level, method) not in self.kept_intervals:
-            region = self.region
-            kept = self.kept_intervals.values()
-            if self.has_model or method == "profile" or any(one.profiled.any() for one in kept):
-                found = intervals.confidence(
-                    self.objective(), self.estimate, level, method, progress
-                )
-            else:
-                found = intervals.wald_alone(self.estimate, region.lower, region.upper, level)
+        """The free parameters' intervals. With `only`, the others' may be left unchecked."""
+        if (level, method) in self.kept_intervals:
+            return self.kept_intervals[level, method]
+        if not self.has_model and method == "wald":
+            nearly = self.nearly_wald()
+            if nearly.all() if only is None else nearly[only]:
+                return self._wald(level)
+        wider = self.widening if method == "wald" and not self.estimate.fault else 1
+        # Side by side, the quick profiles of all cost little more than one, and are kept.
+        only = only if method == "profile" else None
+        with self.profiling("intervals", progress) as objective:
+            found = intervals.confidence(objective, self.estimate, level, method, wider, only)
+        if only is None:
             self.kept_intervals[level, method] = found
-        return self.kept_intervals[level, method]
+        return found
+
+    def _wald(self, level: float) -> intervals.Intervals:
+        depth = intervals.normal_quantile(level)
+        return intervals.wald_alone(self.estimate, self.region.lower, self.region.upper, depth)
+
+    def nearly_wald(self) -> np.ndarray:
+        """For which parameters the saved intervals show Wald's to be good enough."""
+        kept, wald = self.kept_intervals[SUMMARY_LEVEL, "wald"], self._wald(SUMMARY_LEVEL)
+        return ~kept.profiled | intervals.agree(wald.ends, kept.ends, self.estimate.x, roughly=True)
 
     def position(self, record: Any) -> int:
         """Which record is meant by a position, a name or the Record itself."""

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cdkf_tf.data.record import Record
-from cdkf_tf.inference import intervals
-from cdkf_tf.inference.estimate import Estimate
+from cdkf_tf.inference.estimate import Estimate, Maximum
+from cdkf_tf.inference.profile import intervals
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.control import bode, system
 from cdkf_tf.results.diagnostics import diagnostics
@@ -136,8 +136,17 @@ class Fit(Reported):
         return self._findings.start_logliks.copy()
 
     @property
+    def maxima(self) -> tuple[Maximum, ...]:
+        """The distinct ends of all the starts, best first. Each has `loglik`, `th` and `count`.
+
+        The fit's own restarts count too. With priors, `loglik` is the log posterior.
+        """
+        maxima = self._findings.estimate.maxima
+        return tuple(one._replace(th=frozen(one.th.copy())) for one in maxima)
+
+    @property
     def agreed(self) -> int:
-        """How many starts ended within 0.001 of the best ln L."""
+        """How many of the starts that were asked for reached the best ln L."""
         return summary.agreed(self._findings)
 
     def conf_int(self, level: float = 0.95, method: str = "wald") -> dict[str, tuple[float, float]]:
@@ -160,8 +169,8 @@ class Fit(Reported):
         """
         findings = self._findings
         i, level = findings.naming.position(name), as_level(level)
-        curve = intervals.curve(findings.objective(), findings.estimate, i, values, level, progress)
-        return Profile(name, *curve)
+        with findings.profiling("profile", progress) as objective:
+            return Profile(name, *intervals.curve(objective, findings.estimate, i, values, level))
 
     def derive(
         self,

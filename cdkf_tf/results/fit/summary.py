@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cdkf_tf.inference.intervals import Intervals
+from cdkf_tf.inference.profile.intervals import Intervals, normal_quantile
+from cdkf_tf.inference.search.starts import SAME_MAXIMUM
 from cdkf_tf.parameters.declared import split_name
 from cdkf_tf.results.fit.derived import PROFILED
 from cdkf_tf.results.fit.findings import SAME_OPTIMUM, SUMMARY_LEVEL, Findings
@@ -48,7 +49,28 @@ def message(findings: Findings) -> str:
         lines.append(findings.prior_note)
     if starts > 1:
         lines.append(f"{agreed(findings)} of {starts} starts agreed.")
-    return "\n".join(lines + [note for _, note in estimate.notes])
+    return "\n".join(lines + _on_maxima(findings) + [note for _, note in estimate.notes])
+
+
+def _on_maxima(findings: Findings) -> list[str]:
+    """How many starts the fit tried of its own accord, and whether another end matters."""
+    maxima, lines = findings.estimate.maxima, []
+    tried = sum(one.count for one in maxima)
+    if tried > findings.start_logliks.size:
+        reached = sum(one.count for one in maxima if one.loglik > findings.logpost - SAME_MAXIMUM)
+        lines.append(
+            f"As its end was in doubt, the fit tried {tried} starts in all, of which {reached} "
+            "reached this ln L."
+        )
+    if len(maxima) > 1 and not findings.estimate.fault:
+        gap = maxima[0].loglik - maxima[1].loglik
+        if gap < normal_quantile(SUMMARY_LEVEL) ** 2 / 2:
+            how = "is as high" if gap < SAME_MAXIMUM else f"is only {gap:.2g} lower in ln L"
+            lines.append(
+                f"Another maximum {how}, so the data do not rule it out, although the intervals "
+                "may: see fit.maxima."
+            )
+    return lines
 
 
 def summarise(findings: Findings) -> Report:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf.inference.intervals import normal_quantile
+from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.results.plots.plotting import axes_for, literal
 from cdkf_tf.results.source import Source
 from cdkf_tf.support.arrays import Array

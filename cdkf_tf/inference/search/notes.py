@@ -5,23 +5,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdkf_tf.inference import information
-from cdkf_tf.inference.edges import Uncertainty
 from cdkf_tf.inference.estimate import Note
-from cdkf_tf.inference.objective import Objective
-from cdkf_tf.support.arrays import Array
+from cdkf_tf.inference.search.descent import Outcome
+from cdkf_tf.inference.search.optimum import Optimum
+from cdkf_tf.inference.search.verdict import Verdict
 from cdkf_tf.support.errors import FitWarning, IdentifiabilityWarning
+
+OUT_OF_TIME = "the time limit ran out"
 
 
 def of_failure(fault: str) -> Note:
     """For a point that is no optimum."""
-    return FitWarning, f"The fit did not converge: {fault}. Try other starts, or bounds."
+    advice = "To go on, pass th=fit.th." if fault == OUT_OF_TIME else "Try other starts, or bounds."
+    return FitWarning, f"The fit did not converge: {fault}. {advice}"
 
 
-def of_optimum(objective: Objective, x: Array, uncertainty: Uncertainty) -> list[Note]:
+def of_optimum(optimum: Optimum, verdict: Verdict) -> list[Note]:
     """For an optimum. An ordinary one gets none."""
     notes: list[Note] = []
+    objective = optimum.objective
     names = np.array(objective.names, object)
-    stuck = uncertainty.on_bound & (objective.lower < objective.upper)
+    stuck = verdict.on_bound & (objective.lower < objective.upper)
     if stuck.any():
         text = (
             f"On a bound: {information.listed(names[stuck])}. There is no standard error for that, "
@@ -29,36 +33,36 @@ def of_optimum(objective: Objective, x: Array, uncertainty: Uncertainty) -> list
             "other starts."
         )
         notes.append((FitWarning, text))
-    running = ~np.isnan(uncertainty.limits)
+    running = ~np.isnan(verdict.limits)
     if running.any():
-        ways = map(_way, names[running], uncertainty.limits[running])
+        ways = map(_way, names[running], verdict.limits[running])
         text = (
             f"Ran off: {information.listed(list(ways))}. ln L is at its highest in that limit, so "
             "the data support a simpler model. A parameter that ran off has no standard error, "
             "and its value only marks where the search stopped: see conf_int()."
         )
         notes.append((IdentifiabilityWarning, text))
-    if len(uncertainty.ridges):
+    if len(verdict.ridges):
         advice = (
             "\nIf this holds only near the estimate, the other standard errors may be too small: "
             'try other starts, and conf_int(method="profile").'
         )
-        count = int(np.sum(~uncertainty.on_bound))
-        rank = count - len(uncertainty.directions)
-        text = information.describe(uncertainty.ridges, objective.names, x, rank, count)
+        count = int(np.sum(~verdict.on_bound))
+        rank = count - len(verdict.directions)
+        text = information.describe(verdict.ridges, objective.names, optimum.x, rank, count)
         notes.append((IdentifiabilityWarning, text + advice))
-    if np.isnan(uncertainty.factor[:, 0]).any():
+    if np.isnan(verdict.factor[:, 0]).any():
         text = "The likelihood is too flat here for its Hessian to give standard errors."
         notes.append((IdentifiabilityWarning, text))
     return notes
 
 
-def of_corners(objective: Objective, corners: np.ndarray) -> list[Note]:
+def of_corners(names: Sequence[str], corners: np.ndarray) -> list[Note]:
     """For parameters that ended where the likelihood has no derivative."""
     if not corners.any():
         return []
     text = (
-        f"At a corner of ln L: {information.listed(np.array(objective.names, object)[corners])}. "
+        f"At a corner of ln L: {information.listed(np.array(names, object)[corners])}. "
         "That counts as a bound: there is no standard error for it, but conf_int() has an interval."
     )
     return [(FitWarning, text)]
@@ -66,6 +70,13 @@ def of_corners(objective: Objective, corners: np.ndarray) -> list[Note]:
 
 def _way(name: str, limit: float) -> str:
     return f"{name} toward {limit:g}".removesuffix("inf") + ("infinity" if np.isinf(limit) else "")
+
+
+def of_time(outcomes: np.ndarray) -> list[Note]:
+    """For a fit that succeeded, although the time limit may have stopped some of its starts."""
+    count = int(np.sum(outcomes == Outcome.OUT_OF_TIME))
+    text = f"The time limit cut {count} of {outcomes.size} starts short."
+    return [(FitWarning, text)] if count else []
 
 
 def of_starts(faults: Sequence[str | None]) -> list[Note]:

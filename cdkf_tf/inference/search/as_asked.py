@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdkf_tf.inference import notes
-from cdkf_tf.inference.edges import Survey
 from cdkf_tf.inference.estimate import Note
-from cdkf_tf.inference.objective import Objective, Sample
-from cdkf_tf.inference.optimiser import Guarded, onto_floor, settle
-from cdkf_tf.inference.optimum import NOTICEABLE, Point
+from cdkf_tf.inference.objective import NOTICEABLE, Objective
+from cdkf_tf.inference.search import notes
+from cdkf_tf.inference.search.finish import Guarded, finish
+from cdkf_tf.inference.search.lanes import Lanes
+from cdkf_tf.inference.search.optimum import Optimum
+from cdkf_tf.inference.search.verdict import judge
 from cdkf_tf.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _WITHOUT_BOUNDS = ("cg", "bfgs", "newton-cg", *_NEEDING_HESSIAN)
 
 def minimise_as_asked(
     objective: Objective, method: Any, options: dict[str, Any] | None
-) -> tuple["OptimizeResult", Point]:
+) -> tuple["OptimizeResult", Optimum]:
     """One call of SciPy with the user's method and options, on parameters scaled to about 1."""
     import scipy.optimize
 
@@ -36,29 +37,29 @@ def minimise_as_asked(
     if bounded and name in _WITHOUT_BOUNDS:
         raise ValueError(f"method {method!r} cannot keep bounds: use L-BFGS-B, TNC or SLSQP")
     x0 = objective.start
-    size = np.maximum(np.abs(x0), 1 / np.maximum(np.abs(objective(x0)[1]), 1))
+    size = np.maximum(np.abs(x0), 1 / np.maximum(np.abs(objective.at(x0)[1]), 1))
     # Powers of two, so that scaling rounds nothing.
     scale = np.ldexp(1.0, np.round(np.log2(size)).astype(int)).astype(np.float64)
     options = {**(_TIGHT if name == "l-bfgs-b" else {}), **(options or {})}
     if options.get("initial_simplex") is not None:
         options["initial_simplex"] = np.asarray(options["initial_simplex"]) / scale
 
-    ungrouped = replace(objective, groups=None)
+    lanes = Lanes.of(replace(objective, groups=None), 1, scale)
 
     def criterion(z: Array) -> tuple[float, Array] | None:
         result = objective.attempt(z * scale)
         return None if result is None else (result[0], result[1] * scale)
 
     def hessian(z: Array) -> Array:
-        sample = ungrouped.sample(z * scale)
-        if sample is None:
+        point = lanes.at((z * scale)[None])
+        if np.isinf(point.chi[0]):
             return np.eye(z.size)
-        point = Point(ungrouped, sample)
-        point.measure_carefully()
-        return point.hessian.scaled(scale).columns
+        point = lanes.measured(point, central=True)
+        by_z = point.hessian[0] - np.diag((point.gradient * (point.x - lanes.anchor))[0])
+        rates = scale / lanes.coordinates(point).stretch(point.x)[0]
+        return by_z * np.outer(rates, rates)
 
-    guarded = Guarded(criterion)
-    guarded(x0 / scale)
+    guarded = Guarded(criterion, x0 / scale)
     uses_gradient = name not in _WITHOUT_GRADIENT
     result = scipy.optimize.minimize(
         guarded if uses_gradient else lambda z: guarded(z)[0],
@@ -71,26 +72,24 @@ def minimise_as_asked(
         else None,
         options=options,
     )
-    assert guarded.best is not None
-    x = np.clip(result.x * scale, objective.lower, objective.upper)
-    best = guarded.best.x * scale
-    point = Point(objective, objective.sample(x) or Sample(best, *objective(best)))
-    point.measure_carefully()
+    lanes = Lanes.of(objective, 1)
+    point = lanes.at(objective.clip(result.x * scale)[None])
+    if np.isinf(point.chi[0]):
+        point = lanes.at((guarded.best * scale)[None])
     _unscale(result, scale)
-    result.update(x=point.x, fun=point.chi, jac=point.gradient)
-    return result, point
+    result.update(x=point.x[0], fun=float(point.chi[0]), jac=point.gradient[0])
+    return result, Optimum(objective, point, snap=False)
 
 
-def notes_on(point: Point, fault: str | None) -> list[Note]:
+def notes_on(optimum: Optimum, fault: str | None) -> list[Note]:
     """What the user must be told about where their method ended."""
     if fault:
         return [notes.of_failure(fault)]
-    if not point.clear:
-        # A method with loose tolerances stops too far up a valley's side to show that it is flat.
-        floor = onto_floor(settle(point.objective, point.sample).point)
-        if floor.chi > point.chi - 10 * NOTICEABLE:
-            point = floor
-    return notes.of_optimum(point.objective, point.x, Survey(point).uncertainty())
+    # A method with loose tolerances stops too far up a valley's side to show that it is flat.
+    floor = finish(optimum.objective, optimum.point).optimum
+    if floor.chi > optimum.chi - 10 * NOTICEABLE:
+        optimum = floor
+    return notes.of_optimum(optimum, judge(optimum))
 
 
 def _unscale(result: "OptimizeResult", scale: Array) -> None:

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.intervals import normal_quantile
-from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.support.arrays import Array
 
 # A difference's step, as a share of the parameter's value, which first is brought to within
@@ -21,10 +20,6 @@ _ROUNDING, _SHRUNK = 1e-13, 0.1
 # are this small beside its standard error.
 _CANCELLED = 1e-3
 _NEGLIGIBLE = 1e-2
-# Wald's interval is trusted if, at its ends, the figure is off its tangent by less than this share
-# of the reach, and ln L has fallen by at least this share of what a parabola would.
-_BENT = 0.5
-_FALLEN = 0.5
 
 
 class Quantity(NamedTuple):
@@ -158,23 +153,3 @@ def wald(value: Array, stderr: Array, level: float) -> tuple[Array, Array]:
     known = np.isfinite(stderr)
     reach = normal_quantile(level) * np.where(known, stderr, 0)
     return np.where(known, value - reach, -np.inf), np.where(known, value + reach, np.inf)
-
-
-def wald_holds(
-    quantity: Quantity, line: Tangent, region: Region, objective: Objective | None, level: float
-) -> bool:
-    """Whether Wald's interval can be trusted, for one number with a finite error above zero."""
-    estimate, z = region.estimate, normal_quantile(level)
-    if estimate.at_edge:
-        return False
-    move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr
-    for sign in (-1, 1):
-        x, reach = estimate.x + sign * move, z * line.stderr
-        value = quantity.attempt(x) if ((region.lower <= x) & (x <= region.upper)).all() else None
-        if value is None or not abs(value - line.value - sign * reach) <= _BENT * reach:
-            return False
-        if objective is not None:
-            result = objective.attempt(x)
-            if result is None or result[0] - estimate.optimizer.fun < _FALLEN * z**2 / 2:
-                return False
-    return True

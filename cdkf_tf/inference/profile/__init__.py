@@ -1,0 +1,1 @@
+"""One profiler, and the intervals that are read from it."""

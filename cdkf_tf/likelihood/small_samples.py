@@ -1,0 +1,40 @@
+"""How much wider an interval must be on few readings than the χ² law says."""
+
+import warnings
+
+import numpy as np
+
+from cdkf_tf.inference.profile.derived import Region
+from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
+
+# On average the likelihood ratio exceeds χ² by a share of about s / N in a regression (Bartlett,
+# 1937), and by some times that where the parameters also shape the noise's correlation. This factor
+# is empirical: docs/explanation/fitting.md tells where it was chosen, and where it was tested.
+_COST_OF_DYNAMICS = 3
+# Less than this excess is not worth a look at the noise.
+_SLIGHT = 0.01
+# Each parameter is moved by this share of its size, to see whether the noise depends on any.
+_PROBE = 0.01
+
+
+def widening(problem: Problem, region: Region, observations: int) -> float:
+    """A factor on the normal quantile. It is 1 with priors, and where the noise is known."""
+    own = int(np.sum(problem.layout.groups >= 0))
+    excess = (_COST_OF_DYNAMICS * (region.start.size - own) + own) / max(observations, 1)
+    if problem.has_priors or (excess > _SLIGHT and _is_noise_known(problem, region)):
+        return 1.0
+    return float(np.sqrt(1 + excess))
+
+
+def _is_noise_known(problem: Problem, region: Region) -> bool:
+    """Whether the parameters leave the innovations' covariances as they are."""
+    x = region.estimate.x
+    step = _PROBE * region.sizes() * np.random.default_rng(0).uniform(0.5, 1, x.size)
+    other = np.where(x + step > region.upper, x - step, x + step)
+    try:
+        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+            here, there = (problem.filter(point).moments.y_cov for point in (x, other))
+    except UndefinedLikelihoodError:
+        return False
+    return bool(np.allclose(here, there, rtol=_PROBE**4, atol=0, equal_nan=True))
