@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+SAFE_LOSS = 1e7
+"""Rounding magnified this much still leaves nine digits."""
+
 
 class Dynamics(NamedTuple):
     """dx/dt = F x + C u + b + noise of intensity W = G Q Gᵀ, from N(x0, P0)."""

@@ -11,9 +11,10 @@ from cdkf_tf.data.batch import Batch, grid_of
 from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Matrices, Structure
 from cdkf_tf.kernels.linear import flow, sensitivity, transitions
-from cdkf_tf.kernels.linear.transitions import Form, Stationary, Status
+from cdkf_tf.kernels.linear.points import pack
+from cdkf_tf.kernels.linear.transitions import Form, Solved, Stationary
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
-from cdkf_tf.runtime.compilation import Cache, Graph
+from cdkf_tf.runtime.compilation import Cache, Graph, pullback
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 from cdkf_tf.support.errors import SolverError
 
@@ -98,7 +99,7 @@ class Discretisation:
 
     def discretise(
         self, dynamics: Dynamics, grid: Grid, form: Form, F: tf.Tensor | None = None
-    ) -> tuple[Transition, Status]:
+    ) -> tuple[Transition, Solved]:
         """Build the Transitions into the graph being traced.
 
         For a system that holds its own derivative, `F` is that of the system alone.
@@ -107,10 +108,10 @@ class Discretisation:
         stationary = Stationary(self.horizon(dynamics.F if F is None else F), states[:, None])
         return transitions.discretise(dynamics, grid, self.tolerances, stationary, form)
 
-    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Status]:
+    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Solved]:
         """The Transitions, the sensor, and how the solver fared."""
 
-        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
+        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Solved]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
             table, status = self.discretise(dynamics, grid, self.form(batch))
             return table, sensor, status
@@ -120,11 +121,11 @@ class Discretisation:
     def stacks(self, values: Array, batch: Batch) -> tuple[Transition, Sensor]:
         """The first two, each stacked on its derivatives by the free parameters."""
 
-        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Status]:
+        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Solved]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
             table, status = self.discretise(dynamics, grid, self.form(batch))
 
-            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Status]:
+            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Solved]:
                 change, sensor_change = self._derivative(values, i)
                 table_change, status = sensitivity.differentiate_table(
                     dynamics,
@@ -172,6 +173,17 @@ class Discretisation:
         beside[..., free] += moved * np.where(upper[free] > 0, _TRACE, -_TRACE)
         return beside
 
+    def pull_back(self, values: Array, by_matrices: Array) -> Array:
+        """The gradient by the free parameters, from that by the packed Dynamics and Sensor."""
+
+        def by_values(values: tf.Tensor, by_matrices: tf.Tensor) -> tf.Tensor:
+            return pullback(
+                lambda at: pack(self.structure.graph(at).for_kernels()), values, by_matrices
+            )
+
+        graph = self.graph("pull back", lambda: by_values, lambda: (values, by_matrices))
+        return graph(values, by_matrices).numpy()[self.structure.parameters.free]
+
     def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
         """The matrices' derivative by one parameter, as the gradient of a gradient."""
         zero = tf.UnconnectedGradients.ZERO
@@ -187,7 +199,7 @@ class Discretisation:
 
     def _run(
         self, function: Callable[..., Any], values: Array, batch: Batch
-    ) -> tuple[Transition, Sensor, Status]:
+    ) -> tuple[Transition, Sensor, Solved]:
         self.structure.evaluate(values)
         arguments = (tf.constant(values), batch.tensors.grid)
         key = (function.__name__, *batch.table_shape)

@@ -12,14 +12,15 @@ from cdkf_tf.engines.linear import diffuse, panel, point, points, precision, sen
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.point import Outcome
-from cdkf_tf.engines.linear.points import Found, Verdict
+from cdkf_tf.engines.linear.points import Found
 from cdkf_tf.engines.protocol import Evaluation, Information, Likelihood, Total
-from cdkf_tf.kernels.system import Criterion
+from cdkf_tf.kernels.linear.points import Verdict
+from cdkf_tf.kernels.system import SAFE_LOSS, Criterion
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, warn
 
 # The sensitivity equations are in covariance form, and past this loss keep few digits.
-_HOPELESS_LOSS = 1e3 * point.SAFE_LOSS
+_HOPELESS_LOSS = 1e3 * SAFE_LOSS
 
 
 class Anchoring(NamedTuple):

@@ -10,12 +10,11 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import SAFE_LOSS
-from cdkf_tf.engines.linear.points import Found, Verdict, improper
+from cdkf_tf.engines.linear.points import Found, improper
 from cdkf_tf.kernels.linear import panel
-from cdkf_tf.kernels.linear.points import pack
+from cdkf_tf.kernels.linear.points import Verdict, pack
 from cdkf_tf.kernels.linear.transitions import Form
-from cdkf_tf.kernels.system import Criterion, Data, Dynamics, Grid, Sensor
+from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Dynamics, Grid, Sensor
 from cdkf_tf.runtime.compilation import padded_length
 from cdkf_tf.support.arrays import Array
 
@@ -30,7 +29,7 @@ def serves(discretisation: Discretisation, values: Array) -> bool:
     if values.shape[1] < _FEWEST_RECORDS or structure.is_diffuse or structure.is_delayed:
         return False
     differing = structure.parameters.per_record | (np.ptp(values, axis=1) > 0).any(0)
-    return not (differing & structure.in_dynamics).any()
+    return structure.vectorises and not (differing & structure.in_dynamics).any()
 
 
 def evaluate(
@@ -50,9 +49,11 @@ def evaluate(
         lambda: functools.partial(_graph, discretisation, discretisation.form(batch)),
         lambda: (*arguments, *batch.tensors),
     )
-    header, chi, by_values, covariances = (
-        part.numpy() for part in graph(*arguments, *batch.flat_tensors)
-    )
+    try:
+        found = graph(*arguments, *batch.flat_tensors)
+    except tf.errors.InvalidArgumentError:  # A callable refuses some record's values.
+        return None
+    header, chi, by_values, covariances = (part.numpy() for part in found)
     finished, stiffness, loss, contrast = header.tolist()
     chi, slopes = chi[:count], by_values[:count, free]
     if not (finished and np.isfinite(chi).all()) or improper(structure, covariances[:count]):

@@ -19,20 +19,17 @@ from cdkf_tf.kernels.linear import doubling, flat_prior, steady
 from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.kernels.linear.flat_prior import Views
 from cdkf_tf.kernels.linear.points import pack
-from cdkf_tf.kernels.linear.transitions import Form, Status
-from cdkf_tf.kernels.system import Criterion, Data, Grid
+from cdkf_tf.kernels.linear.transitions import Form, Solved
+from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Grid
 from cdkf_tf.runtime.compilation import BLOCK
 from cdkf_tf.support.arrays import Array
-
-SAFE_LOSS = 1e7
-"""Rounding magnified this much still leaves nine digits."""
 
 # On fewer regular samples than this, finding the steady gain costs more than it saves.
 _STEADY_FROM = 500
 # Up to this many samples for each state, following the gain costs more than a second pass.
 _DOUBLING_PER_STATE = 150
 _FEWEST_DOUBLING_STATES = 9
-_STATUS = len(Status._fields)
+_STATUS = len(Solved._fields)
 _HEADER = _STATUS + len(Criterion._fields)
 _ZERO = tf.UnconnectedGradients.ZERO
 
@@ -48,6 +45,8 @@ class Outcome(NamedTuple):
     """The filter that gave it."""
     filter_loss: float = 0.0
     """The loss without the stiffness, which is the same for any filter."""
+    by_matrices: Array = np.zeros(0)
+    """The gradient by the packed Dynamics and Sensor."""
     sides: tuple[Array, ...] = ()
     """If it is a limit, the values on either side that it was read off."""
 
@@ -88,8 +87,7 @@ def evaluate(
         beside = discretisation.beside_zero(values, result.gradient == 0)
         if beside is not None:
             moved = (beside != values)[discretisation.structure.parameters.free]
-            again = run(discretisation, steps, beside, result.path, True, chosen)
-            result.gradient[moved] = again.gradient[moved]
+            result.gradient[moved] = discretisation.pull_back(beside, result.by_matrices)[moved]
         discretisation.require_gradient(result.gradient, values)
     return result
 
@@ -141,10 +139,11 @@ def run(
         lambda: functools.partial(_graph, discretisation, discretisation.form(steps), path),
         lambda: (vector, steps.tensors.grid, data),
     )
-    vector = graph(vector, *tensors).numpy()
+    with structure.blaming(values):
+        vector = graph(vector, *tensors).numpy()
 
     header = vector[:_HEADER].tolist()
-    status, result = Status(*header[:_STATUS]), Criterion(*header[_STATUS:])
+    status, result = Solved(*header[:_STATUS]), Criterion(*header[_STATUS:])
     discretisation.require_finished(bool(status.finished))
     position = _HEADER
     for name in structure.varying_covariances:
@@ -153,7 +152,8 @@ def run(
         structure.require_covariance(name, matrix, values)
         position += matrix.size
     whole = result._replace(loss=max(result.loss, status.stiffness))
-    return Outcome(whole, vector[position:][structure.parameters.free], path, result.loss)
+    by_values, by_matrices = np.split(vector[position:], [values.size])
+    return Outcome(whole, by_values[structure.parameters.free], path, result.loss, by_matrices)
 
 
 def of_system(
@@ -189,6 +189,8 @@ def _graph(
         table, status = discretisation.discretise(dynamics, grid, form)
     system = (table, sensor)
     result, by_system = of_system(discretisation, system, wanted, data, path)
-    gradient = tape.gradient(tf.nest.flatten(system), values, tf.nest.flatten(by_system), _ZERO)
+    gradient = tape.gradient(
+        tf.nest.flatten(system), (values, dynamics), tf.nest.flatten(by_system), _ZERO
+    )
     covariances = [getattr(matrices, name) for name in structure.varying_covariances]
-    return pack((status, result, covariances, gradient))
+    return pack((status, result, covariances, gradient, by_system[1]))

@@ -3,7 +3,6 @@
 The kernel vouches for most. What it leaves goes through `point`, one at a time.
 """
 
-import enum
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.structure import Structure
 from cdkf_tf.kernels.linear import points as kernel
 from cdkf_tf.kernels.linear.criterion import SHORT
-from cdkf_tf.kernels.linear.points import HEADER, ROOM, Method, pack
+from cdkf_tf.kernels.linear.points import HEADER, ROOM, Recipe, Verdict, pack
 from cdkf_tf.kernels.linear.transitions import Form
 from cdkf_tf.kernels.system import Criterion, Data, Grid
 from cdkf_tf.runtime.compilation import BLOCK, Cache
@@ -35,16 +34,6 @@ _MOST_STACKED_STEPS = 2**22
 # takes about as long as waking a thread and calling a graph.
 _WORTH_A_CORE = 10_000
 _ZERO = tf.UnconnectedGradients.ZERO
-
-
-class Verdict(enum.IntEnum):
-    """What is known of a problem."""
-
-    DEFINED = 0
-    UNDEFINED = 1
-    ILL_CONDITIONED = 2
-    """Only the square-root filter can tell."""
-    UNTRIED = 3
 
 
 class Found(NamedTuple):
@@ -81,7 +70,7 @@ def evaluate(
     """
     structure = discretisation.structure
     found = _arranged(discretisation, batch, values, records, gradient, chosen)
-    if gradient and not found.gradient.all():
+    if gradient and not (values.all() or found.gradient.all()):
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
         hidden = (found.gradient == 0) & (found.verdict == Verdict.DEFINED)[:, None]
         beside = discretisation.beside_zero(values, hidden)
@@ -174,6 +163,7 @@ def _on_steps(
     table[:, -1] = 0 if records is None else records % ROOM
     ends = [count] if records is None else np.searchsorted(records, layout.ends).tolist()
     size = min(max(-(-count // cores.count()), _WORTH_A_CORE // layout.work, 2), ROOM)
+    size = size if structure.vectorises else 1
     calls = [
         (table[first : min(first + size, end)], *stack)
         for begin, end, stack in zip([0, *ends], ends, layout.stacks, strict=False)
@@ -238,13 +228,22 @@ def _call(
     nested: Any,
     flat: Any = (),
 ) -> Array:
-    """Run a graph on up to ROOM rows. Unused rows hold -1. One row has a quicker graph."""
-    count = len(table)
-    if 1 < count < ROOM:
-        table = np.concatenate([table, np.full((ROOM - count, table.shape[1]), -1.0)])
-        table[count:, :-1] = table[0, :-1]
-    graph = discretisation.graph((len(table), key), function, lambda: (table, *nested))
-    return graph(table, *flat).numpy()[:count]
+    """Run a graph on up to ROOM rows. Unused rows end in -1. One row has a quicker graph.
+
+    A row that a callable refuses, as an inverse does a singular matrix, gives UNDEFINED throughout.
+    """
+    padded = table
+    if 1 < len(table) < ROOM:
+        padded = np.concatenate([table, table[:1].repeat(ROOM - len(table), 0)])
+        padded[len(table) :, -1] = -1
+    graph = discretisation.graph((len(padded), key), function, lambda: (padded, *nested))
+    try:
+        return graph(padded, *flat).numpy()[: len(table)]
+    except tf.errors.InvalidArgumentError:
+        if len(table) == 1:
+            return np.full(graph.outputs.shape, float(Verdict.UNDEFINED))
+    halves = np.array_split(table, 2)
+    return np.concatenate([_call(discretisation, key, function, h, nested, flat) for h in halves])
 
 
 def _each_row(function: Callable[[tf.Tensor], Any], table: tf.Tensor) -> Any:
@@ -285,8 +284,8 @@ def _graph(
     problems = tf.concat([vectors, tf.reshape(discretisation.horizon(F), [-1, 1]), orders], 1)
     problems = tf.pad(problems, [[0, ROOM - rows], [0, 0]], constant_values=-1)
     settings = np.hstack([*discretisation.tolerances, structure.stationary, structure.diffuse])
-    method = Method(tuple(shapes), form, path)
-    results = kernel.evaluate(problems, settings, grid, data, marks, method=method)
+    recipe = Recipe(tuple(shapes), form, path)
+    results = kernel.evaluate(problems, settings, grid, data, marks, recipe=recipe)
     header, by_vectors = tf.split(results[:rows], [HEADER, -1], 1)
     gradient = tape.gradient(vectors, values, by_vectors, _ZERO)
     return tf.concat(
@@ -296,17 +295,12 @@ def _graph(
 
 def _judged(structure: Structure, results: Array, expected: Array | None) -> Found:
     end = HEADER + structure.parameters.free.size
-    fields = results[:, HEADER - len(Criterion._fields) : HEADER]
-    finite, finished, stiffness, *columns = results.T[:HEADER]
-    result = Criterion(*columns)
-    if expected is None:
-        sound = result.loss <= point.SAFE_LOSS
-    else:
-        sound = diffuse.is_sound(result, *expected) & (result.singular_at < 0)
-    verdict = np.where(sound & np.isfinite(result.chi), 0, int(Verdict.ILL_CONDITIONED))
-    verdict[finite * finished == 0] = Verdict.UNDEFINED
-    verdict[improper(structure, results[:, end:])] = Verdict.UNDEFINED
-    np.maximum(result.loss, stiffness, out=result.loss)
+    verdict, fields = results[:, 0].astype(int), results[:, 1:HEADER]
+    if expected is not None:
+        frail = ~diffuse.is_sound(Criterion(*fields.T), *expected)
+        verdict[frail & (verdict == Verdict.DEFINED)] = Verdict.ILL_CONDITIONED
+    for row in improper(structure, results[:, end:]):
+        verdict[row] = Verdict.UNDEFINED
     return Found(verdict, fields, results[:, HEADER:end])
 
 

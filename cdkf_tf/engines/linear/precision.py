@@ -7,9 +7,9 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import SAFE_LOSS, Outcome, of_system
+from cdkf_tf.engines.linear.point import Outcome, of_system
 from cdkf_tf.kernels.linear.criterion import System
-from cdkf_tf.kernels.system import Criterion, Data, Sensor, Transition
+from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Sensor, Transition
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, warn
 

@@ -1,7 +1,8 @@
 """A model's matrices as one traced function of the parameters, with their shapes checked."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +69,9 @@ class Structure:
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
         self.delay_varies = callable(given.delay)
 
+        self.vectorises = True
+        """Whether `tf.vectorized_map` may take many points. It drops a `tf.custom_gradient`."""
+
         def matrices(values: tf.Tensor) -> Matrices:
             th = parameters.view(values)
             tensors = {
@@ -75,6 +79,7 @@ class Structure:
                 for name, entry in given._asdict().items()
                 if entry is not None
             }
+            self.vectorises = not _has_own_gradient(tf.compat.v1.get_default_graph())
             return _shaped(tensors, listed_start=not isinstance(kinds, str))
 
         self.graph = Graph(matrices, (tf.constant(parameters.values),), jit=False)
@@ -86,7 +91,17 @@ class Structure:
         self.declared = self.evaluate(parameters.values)
 
     def _unchecked(self, values: Array) -> Matrices:
-        return Matrices(*(tensor.numpy() for tensor in self.graph(tf.constant(values))))
+        with self.blaming(values):
+            return Matrices(*(tensor.numpy() for tensor in self.graph(tf.constant(values))))
+
+    @contextlib.contextmanager
+    def blaming(self, values: Array) -> Iterator[None]:
+        """Within this, values that an op in a callable refuses make no model."""
+        try:
+            yield
+        except tf.errors.InvalidArgumentError as error:
+            cause = error.message.split("}}")[-1].strip().splitlines()[0]
+            raise self.undefined(f"TensorFlow cannot compute a matrix: {cause}", values) from error
 
     def evaluate(self, values: Array) -> Matrices:
         """The matrices as arrays. Raises UndefinedLikelihoodError if they make no model."""
@@ -189,6 +204,12 @@ def describe_modes(modes: Any) -> str:
         for mode in np.asarray(modes, complex)
         if mode.imag >= 0
     )
+
+
+def _has_own_gradient(graph: tf.Graph) -> bool:
+    definition = graph.as_graph_def()
+    bodies = [definition.node, *(function.node_def for function in definition.library.function)]
+    return any(node.op == "IdentityN" for body in bodies for node in body)
 
 
 def _own(name: str, entry: Any) -> Array | Callable[[Any], Any] | None:

@@ -34,7 +34,7 @@ _MOST_CANCELLATION = 1e4
 
 
 def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
-    """Return chi. `held_from` is -1, and chi means nothing, if the method does not serve."""
+    """Return chi. `held_from` is -1, and chi is NaN, if the method does not serve."""
     first = data.regular_from
     count = data.count - first
     samples, index = tf.nest.map_structure(lambda a: a[:LONGEST_HEAD], (data.samples, data.index))
@@ -55,18 +55,20 @@ def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
         _step_back, 0 * x, count, shared=(L, J), rows=forward.emit, first=first, reverse=True
     ).state
     S = _finite_sum(transpose(L), product(transpose(J), held.inverse_B, J), count)
-    correction, cancellation = _integrate_shift(P - P_steady, s, S, diagonal(P + P_steady))
+    variance = diagonal(propagate(P_steady, transition.Phi, transition.Q))
+    correction, cancellation = _integrate_shift(P - P_steady, s, S, diagonal(P) + variance)
 
     samples_chi = tf.cast(count, tf.float64) * held.chi + 0.5 * tf.reduce_sum(forward.total)
     chi = head.total + samples_chi + correction
     cancellation = tf.maximum(cancellation, tf.abs(correction) / tf.cast(count, tf.float64))
     usable = converged & (cancellation < _MOST_CANCELLATION) & tf.math.is_finite(chi)
     met = (
-        diagonal(propagate(P_steady, transition.Phi, transition.Q)),
+        variance,
         sample.observed / held.pivots,
         tf.reduce_max(tf.abs(data.samples.y), 0),
     )
     peaks = (tf.maximum(one, other) for one, other in zip(head.peak, met, strict=True))
+    chi = tf.where(usable, chi, np.float64("nan"))  # No work then goes into its gradient.
     return Criterion(chi, *plain.losses(sensor, *peaks), tf.where(usable, first, -1))
 
 
@@ -133,7 +135,8 @@ def _steady_gain(
         doublings, (_, new) = tf.while_loop(
             unfinished, lambda turn, pair: (turn + 1, _double(pair).state), start
         )
-        sd = tf.sqrt(diagonal(new))
+        # Of the prediction: after an exact reading, a state's own variance is only rounding.
+        sd = tf.sqrt(diagonal(propagate(new, transition.Phi, transition.Q)))
         near = tf.reduce_all(tf.abs(new - P) <= _CONVERGED * sd * transpose(sd))
         return turn + 1, symmetric(new), doublings, near
 

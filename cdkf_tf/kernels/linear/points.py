@@ -5,6 +5,7 @@ turns of a loop, so each has its own solver's steps and its own steady gain, and
 alone as among others.
 """
 
+import enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +14,30 @@ import tensorflow as tf
 from cdkf_tf.kernels.linear import flat_prior, transitions
 from cdkf_tf.kernels.linear.criterion import criterion
 from cdkf_tf.kernels.linear.flow import Tolerances
-from cdkf_tf.kernels.linear.transitions import Form, Stationary, Status
+from cdkf_tf.kernels.linear.transitions import Form, Stationary
 from cdkf_tf.kernels.scan import read, write
-from cdkf_tf.kernels.system import Criterion, Data, Dynamics, Grid, Sensor
+from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Dynamics, Grid, Sensor
 from cdkf_tf.runtime.compilation import compiled
 
 ROOM = 64
 """The most problems in one call, and the most records in a stack."""
-HEADER = 1 + len(Status._fields) + len(Criterion._fields)
-"""A result begins with 1 if the matrices and the Transitions are finite, and then those two."""
+HEADER = 1 + len(Criterion._fields)
+"""A result begins with its Verdict, and its Criterion, whose loss includes the stiffness."""
 
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
-class Method(NamedTuple):
+class Verdict(enum.IntEnum):
+    """What is known of a problem."""
+
+    DEFINED = 0
+    UNDEFINED = 1
+    ILL_CONDITIONED = 2
+    """Only the square-root filter can tell."""
+    UNTRIED = 3
+
+
+class Recipe(NamedTuple):
     """The Python values that the kernel is compiled for."""
 
     shapes: tuple[tuple[int, ...], ...]
@@ -42,15 +53,21 @@ def pack(parts: Any) -> tf.Tensor:
     return tf.concat([tf.reshape(tf.cast(part, tf.float64), [-1]) for part in flat], 0)
 
 
-def _unpack(vector: tf.Tensor, method: Method) -> tuple[Dynamics, Sensor]:
-    sizes = [int(np.prod(shape)) for shape in method.shapes]
-    parts = list(map(tf.reshape, tf.split(vector, sizes), method.shapes))
+def _unpack(vector: tf.Tensor, recipe: Recipe) -> tuple[Dynamics, Sensor]:
+    sizes = [int(np.prod(shape)) for shape in recipe.shapes]
+    parts = list(map(tf.reshape, tf.split(vector, sizes), recipe.shapes))
     return Dynamics(*parts[: len(Dynamics._fields)]), Sensor(*parts[len(Dynamics._fields) :])
 
 
 @compiled
 def evaluate(
-    problems: tf.Tensor, settings: tf.Tensor, grid: Grid, data: Data, chosen: Any, *, method: Method
+    problems: tf.Tensor,
+    settings: tf.Tensor,
+    grid: Grid,
+    data: Data,
+    chosen: Any,
+    *,
+    recipe: Recipe,
 ) -> tf.Tensor:
     """A row for each problem: the HEADER, and the gradient by the Dynamics and the Sensor.
 
@@ -60,24 +77,31 @@ def evaluate(
     `chosen` marks the anchors of a diffuse start, or is (). It may be a stack by record, with the
     Grid and the Data.
     """
-    n = method.shapes[0][0]
+    n = recipe.shapes[0][0]
     tolerances = Tolerances(settings[0], settings[1], tf.cast(settings[2], tf.int32))
     stationary, diffuse = settings[3 : 3 + n, None], settings[3 + n :]
 
     def one(problem: tf.Tensor, grid: Grid, data: Data, chosen: Any) -> tf.Tensor:
-        (dynamics, sensor), wanted = _unpack(problem[:-3], method), problem[-2]
+        (dynamics, sensor), wanted = _unpack(problem[:-3], recipe), problem[-2]
         start = Stationary(problem[-3], stationary)
         with tf.GradientTape() as tape:
             tape.watch(dynamics)
-            table, status = transitions.discretise(dynamics, grid, tolerances, start, method.form)
+            table, status = transitions.discretise(dynamics, grid, tolerances, start, recipe.form)
         if tf.is_tensor(chosen):
             found = flat_prior.in_one_kernel((table, sensor), wanted, data, chosen, diffuse)
         else:
-            found = criterion((table, sensor), wanted, data, path=method.path)
+            found = criterion((table, sensor), wanted, data, path=recipe.path)
         result, (by_table, by_sensor) = found
         by_dynamics = tape.gradient(table, dynamics, list(by_table), _ZERO)
         finite = tf.math.is_finite(tf.add_n([tf.reduce_sum(part) for part in (problem, *table)]))
-        return pack((finite, status, result, by_dynamics, by_sensor))
+        sound = result.singular_at < 0 if tf.is_tensor(chosen) else result.loss <= SAFE_LOSS
+        verdict = tf.where(
+            finite & (status.finished > 0),
+            tf.where(sound & tf.math.is_finite(result.chi), 0, int(Verdict.ILL_CONDITIONED)),
+            int(Verdict.UNDEFINED),
+        )
+        result = result._replace(loss=tf.maximum(result.loss, status.stiffness))
+        return pack((verdict, result, by_dynamics, by_sensor))
 
     def turn(k: tf.Tensor, results: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         problem, own = read(problems, k), (grid, data, chosen)

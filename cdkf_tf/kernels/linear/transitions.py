@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import combine, product, symmetric, transpose
 from cdkf_tf.kernels.linear import flow
-from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.scan import Step, read, scan, stack_of, write
 from cdkf_tf.kernels.system import Dynamics, Grid, Transition
 from cdkf_tf.runtime.compilation import compiled, in_one_loop, pullback, with_gradient
 
@@ -25,10 +25,12 @@ MOST_HALVINGS = 128
 
 # With this many states, a chunk this small keeps the loop over chunks one compiled function.
 _SMALL_CHUNKS = {1: 32, 2: 32, 3: 16}
+# Most lengths take fewer doublings than this. Room for MOST_HALVINGS would cost more than they do.
+_KEPT = 8
 _POWERS = 2 * flow.DEGREE + 2
 
 
-class Status(NamedTuple):
+class Solved(NamedTuple):
     """How the solver fared."""
 
     finished: tf.Tensor
@@ -77,7 +79,7 @@ class Flows(NamedTuple):
 
 def discretise(
     dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
-) -> tuple[Transition, Status]:
+) -> tuple[Transition, Solved]:
     """Return the stack of Transitions."""
     flows, status = solve(dynamics.F, grid, tolerances, stationary, form)
     return tabulate(dynamics, flows, grid, stationary, form), status
@@ -85,7 +87,7 @@ def discretise(
 
 def solve(
     F: tf.Tensor, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
-) -> tuple[Flows, Status]:
+) -> tuple[Flows, Solved]:
     """The solver's half of `discretise`. It is compiled apart, so that more models share it."""
     F, longest = tf.stop_gradient(F), tf.reduce_max(grid.lengths)
     statuses = []
@@ -174,7 +176,7 @@ def forgetting_time(F: tf.Tensor) -> tf.Tensor:
 @compiled
 def _solve(
     F: tf.Tensor, span: tf.Tensor, longest: tf.Tensor, tolerances: flow.Tolerances, *, solver: str
-) -> tuple[Flow, Status]:
+) -> tuple[Flow, Solved]:
     """The Flow over `span`, halved until it is short."""
     span = tf.where(span == 0, np.float64(1e-100), span)
     excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
@@ -184,7 +186,7 @@ def _solve(
     coefficients, finished = flow.solve(A, tolerances, solver=solver)
     # F ∘ Fᵀ gives the rates in any units of the state.
     rate = tf.sqrt(tf.reduce_max(tf.abs(F * transpose(F))))
-    return Flow(coefficients, step), Status(tf.cast(finished, tf.float64), rate * longest)
+    return Flow(coefficients, step), Solved(tf.cast(finished, tf.float64), rate * longest)
 
 
 def _halvings(excess: tf.Tensor) -> tf.Tensor:
@@ -311,20 +313,26 @@ def _double(half: Transition, order: int) -> Transition:
 
 
 def _repeat(function: Callable[[Any], Any], start: Any, turns: tf.Tensor) -> Any:
-    """Apply `function` `turns` times. The gradient recomputes: there are few turns, all cheap."""
+    """Apply `function` `turns` times. The gradient recomputes the values, _KEPT at a time."""
 
-    def apply(value: Any, turns: tf.Tensor) -> Any:
-        return tf.while_loop(
-            lambda turn, _: turn < turns, lambda turn, v: (turn + 1, function(v)), (0, value)
-        )[1]
+    def forward(start: Any, turns: tf.Tensor, kept: Any) -> tuple[Any, Any]:
+        def once(turn: tf.Tensor, value: Any, kept: Any) -> tuple[tf.Tensor, Any, Any]:
+            return turn + 1, function(value), write(kept, turn % _KEPT, value) if kept else ()
+
+        return tf.while_loop(lambda turn, *_: turn < turns, once, (0, start, kept))[1:]
 
     def run(start: Any) -> tuple[Any, Callable[[Any], Any]]:
-        def backward(turn: tf.Tensor, cotangent: Any) -> tuple[tf.Tensor, Any]:
-            return turn - 1, pullback(function, apply(start, turn), cotangent)
+        def stretch(end: tf.Tensor, cotangent: Any) -> tuple[tf.Tensor, Any]:
+            _, kept = forward(start, end, stack_of(start, _KEPT))
+            return tf.while_loop(
+                lambda turn, _: turn > tf.maximum(end - _KEPT, 0),
+                lambda turn, by: (turn - 1, pullback(function, read(kept, (turn - 1) % _KEPT), by)),
+                (end, cotangent),
+            )
 
         def gradient(cotangent: Any) -> Any:
-            return tf.while_loop(lambda turn, _: turn >= 0, backward, (turns - 1, cotangent))[1]
+            return tf.while_loop(lambda end, _: end > 0, stretch, (turns, cotangent))[1]
 
-        return apply(start, turns), gradient
+        return forward(start, turns, ())[0], gradient
 
     return with_gradient(run, start)

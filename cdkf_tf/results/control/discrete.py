@@ -92,7 +92,7 @@ def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
         y_offset=matrices.y_offset.flatten(),
         K=np.pad(K, (added, (0, 0))),
         P=np.pad(P, added),
-        forcing=np.pad(_responses(matrices.F, matrices.forcing.sum(1), dt)[1], added),
+        forcing=np.pad(table.Gamma[0, :, -1], added),
     )
 
 

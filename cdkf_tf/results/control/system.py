@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf.data.record import signals_of
+from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.inference.profile.derived import Quantity, Region
 from cdkf_tf.results.control import response
@@ -24,8 +25,8 @@ class System:
 
     def __init__(self, findings: Findings, record: Any, what: str, used: tuple[str, ...]) -> None:
         self._problem = findings.problem
-        engine: Any = self._problem.engine
-        if not hasattr(engine, "matrices"):
+        engine = self._problem.engine
+        if not isinstance(engine, LinearEngine):
             raise TypeError(
                 f"{what} needs a linear model: fit.model.linearize(x, u) gives one about a point, "
                 "and its to_statespace() the poles, gain and frequency response there"

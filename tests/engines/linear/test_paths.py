@@ -158,6 +158,7 @@ def wide():
     [
         ({}, "doubling"),
         ({"p": 0}, "doubling"),
+        ({"r": 0}, "doubling"),
         ({"q": 1e-5, "rate": 0.01}, "doubling"),
         ({"q": 0, "rate": 0}, "steady"),
         ({"p": 1e5, "q": 1e-4}, "steady"),

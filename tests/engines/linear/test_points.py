@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cdkf_tf import Model, Param, Record
+from cdkf_tf import Model, Param, Record, UndefinedLikelihoodError, table
 from cdkf_tf.data.record import batch_of
 from cdkf_tf.engines.linear import point
 from cdkf_tf.engines.protocol import Status
@@ -98,3 +99,45 @@ def test_records_with_their_own_values(spec, monkeypatch):
     assert not found.status.any()
     for k, row in [(0, 0), (1, 2), (4, 1), (4, 2)]:
         assert_right(spec, parts[row], values[k, row], found.chi[k, row], found.gradient[k, row])
+
+
+def _halved(x):
+    return tf.custom_gradient(lambda x: (tf.stop_gradient(x / 2), lambda by: by / 2))(x)
+
+
+@pytest.mark.parametrize(
+    ("traced", "plain"),
+    [
+        (lambda x: tf.cond(x > 1, lambda: x * x, lambda: x), lambda x: max(x * x, x)),
+        (lambda x: tf.linalg.expm([[x]])[0, 0], np.exp),
+        (_halved, lambda x: x / 2),
+        (table([0, 1, 2, 3], [1, 3, 5, 7]), lambda x: 1 + 2 * x),
+    ],
+    ids=["branch", "loop", "own gradient", "table"],
+)
+def test_callables_that_are_hard_to_vectorise(traced, plain):
+    data, values = (np.arange(4), np.ones(4), [1.0, 1.2, 0.7, 1.1]), np.array([[[0.5]], [[1.5]]])
+    model = Model(**SCALAR | {"F": lambda th: -traced(th[0])}, th=[1], solver="exact")
+    found = evaluate(model, Record(*data), values)
+    for k in range(2):
+        spec = SCALAR | {"F": lambda th: -plain(th[0])}
+        assert_right(spec, data, values[k, 0], found.chi[k, 0], found.gradient[k, 0])
+
+
+def test_a_callable_that_refuses_one_point():
+    model = Model(**SCALAR | {"F": lambda th: -tf.linalg.inv([[th[0]]])}, th=[1], solver="exact")
+    record = Record(np.arange(4), np.ones(4), [1.0, 1.2, 0.7, 1.1])
+    found = evaluate(model, record, np.array([1.0, 2, 0, 3, 4])[:, None, None])
+    assert found.status[:, 0].tolist() == [0, 0, Status.UNDEFINED, 0, 0]
+    assert found.chi[3, 0] == pytest.approx(-model.loglik(record, [3]), rel=1e-12)
+    with pytest.raises(UndefinedLikelihoodError, match=r"not invertible.*th0 = 0"):
+        model.loglik(record, [0])
+
+
+@pytest.mark.parametrize("rate", [300.0, 1e5])
+def test_the_gradient_through_many_doublings(rate):
+    spec = SCALAR | {"F": lambda th: [[-th[0], th[0]], [0, -th[1]]], "C": [[0], [1]]}
+    spec |= {"G": np.eye(2), "H": [[1, 0]]}
+    data, values = (np.arange(4), np.ones(4), [1.0, 1.2, 0.7, 1.1]), np.array([[[rate, 0.7]]])
+    found = evaluate(Model(**spec, th=[1, 1], solver="exact"), Record(*data), values)
+    assert_right(spec, data, values[0, 0], found.chi[0, 0], found.gradient[0, 0])
