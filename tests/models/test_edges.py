@@ -43,22 +43,23 @@ def positions(seed):
 
 
 def first_order_fit(t, y):
-    """The best ln L in the limit of tv = 0, from the exact transition densities."""
+    """The best ln L, tp and v in the limit of tv = 0, from the exact transition densities."""
 
     def chi(logarithms):
         tp, v = np.exp(logarithms)
         decay = np.append(0, np.exp(-np.diff(t) / tp))
         return -stats.norm.logpdf(y, decay * np.roll(y, 1), np.sqrt(v * (1 - decay**2))).sum()
 
-    return -optimize.minimize(chi, [2, 0]).fun
+    best = optimize.minimize(chi, [2, 0])
+    return -best.fun, *np.exp(best.x)
 
 
 def slope_at_the_limit(t, y, tv=1e-3):
-    """How ln L changes with a small tv, from the dense covariance at the true tp and v."""
-    lag = abs(t[:, None] - t)
-    smooth = (8 * np.exp(-lag / 8) - tv * np.exp(-lag / tv)) / (8 - tv)
+    """How ln L changes with a small tv beside the limit's best fit, by dense algebra."""
+    lag, (_, tp, v) = abs(t[:, None] - t), first_order_fit(t, y)
+    smooth = (tp * np.exp(-lag / tp) - tv * np.exp(-lag / tv)) / (tp - tv)
     with_tv, without = (
-        stats.multivariate_normal.logpdf(y, cov=2 * c) for c in (smooth, np.exp(-lag / 8))
+        stats.multivariate_normal.logpdf(y, cov=v * c) for c in (smooth, np.exp(-lag / tp))
     )
     return (with_tv - without) / tv
 
@@ -67,7 +68,7 @@ def test_a_time_constant_that_goes_to_zero_is_an_optimum(motion):
     ran_off = 0
     for seed in range(10):
         t, y = positions(seed)
-        fit, limit = motion.fit(Record(t, None, y)), first_order_fit(t, y)
+        fit, limit = motion.fit(Record(t, None, y)), first_order_fit(t, y)[0]
         assert fit.success and np.isfinite([fit.stderr["tp"], fit.stderr["v"]]).all(), fit.message
         assert fit.loglik > limit - 1e-4
         assert ("Ran off: tv toward 0." in fit.message) == (fit.loglik < limit + 1e-4)

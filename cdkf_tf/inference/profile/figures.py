@@ -84,17 +84,17 @@ class Tethered:
         region: Region,
         figures: Sequence[Quantity],
         errors: Array,
+        widths: Array,
         spring: float = _SPRING,
     ) -> None:
-        """`errors` say by how much each figure may change, roughly."""
+        """Each figure may change by about its `errors`, and has Coordinates of its `widths`."""
         self._profiler, self._region, self._figures = profiler, region, figures
-        self._steps, self._errors = region.steps(), errors
+        self._steps, self._errors, self._units = region.steps(), errors, widths
         optimum, count = profiler.optimum, len(figures)
         values = np.array([figure.value(optimum.x) for figure in figures])
-        self._scale = Coordinates(np.zeros(count), errors)
-        self._widths = spring * errors / self._scale.stretch(values)
+        self._springs = spring * errors / np.hypot(widths, values)
         whole = Lanes.of(profiler.objective, count, optimum.unit)
-        last = (-np.inf, np.inf, 0.0, True, errors)
+        last = (-np.inf, np.inf, 0.0, True, widths)
         columns = (
             np.column_stack([part, np.broadcast_to(one, count)])
             for part, one in zip(whole[3:], last, strict=True)
@@ -121,7 +121,7 @@ class Tethered:
             if (value := self._figures[k].attempt(x)) is not None:
                 values[row] = value
                 slopes[row, :-1] = gradient(self._figures[k], x, self._steps(x), *bounds)
-        scale, widths = Coordinates(0 * values, self._errors[owner]), self._widths[owner]
+        scale, widths = Coordinates(np.zeros(owner.size), self._units[owner]), self._springs[owner]
         stretch = scale.between(points[:, -1], values) / widths
         slopes /= scale.stretch(values)[:, None]
         slopes[:, -1] = -1 / scale.stretch(points[:, -1])
@@ -145,7 +145,7 @@ class Tethered:
         """Two for each figure: downward and upward."""
         index = np.full(self._owner.size, self._profiler.optimum.x.size)
         way, tolerance = np.tile([-1, 1], len(self._figures)), self._profiler.effort.tolerance
-        return Branches(self._centre, index, way, self._errors[self._owner], tolerance)
+        return Branches(self._centre, index, way, self._units[self._owner], tolerance)
 
     def reached(self, branches: Branches, ends: Array, depth: float = np.inf) -> Array:
         """The figures' own values where their branches end, with a row for each figure."""
@@ -156,7 +156,7 @@ class Tethered:
         values = np.array([self._figures[k].value(point) for point, k in pairs])
         # The spring's force is the slope of the figure's own profile, which gives a last step.
         stretch = branches.scale.between(values, x[:, -1])[met]
-        force = stretch / self._widths[self._owner[met]] ** 2 / branches.scale.stretch(values)[met]
+        force = stretch / self._springs[self._owner[met]] ** 2 / branches.scale.stretch(values)[met]
         root = np.sqrt(2 * (self._measure(met, found).chi - branches.centre.chi[met]))
         values[met] += np.where(abs(root / depth - 1) < TRUSTED, (depth - root) * root / force, 0)
         # A figure that could not follow its spring has met the end of its range.
@@ -171,7 +171,10 @@ class Tethered:
     def ends(self, depth: float, shoulder: Array) -> Array:
         """Where each figure's profile has risen by depth² / 2. See `Profiler.shoulder`."""
         branches, which = self.branches(), np.arange(self._owner.size)
-        target = Target(np.full(which.size, depth), self._profiler.effort.precision, self._measure)
+        # With the spring taken out the slopes are only rough, so the last step must be shorter.
+        target = Target(
+            np.full(which.size, depth), self._profiler.effort.precision / 5, self._measure
+        )
         reach = depth * self._errors[self._owner] / branches.scale.stretch(branches.origin)
         first = branches.value_at(which, reach)
         ends = seek(branches, which, first, target)

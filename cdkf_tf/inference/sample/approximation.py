@@ -65,7 +65,7 @@ def survey(
     space = Unbounded(objective.lower, objective.upper)
     unconfined = ~has_prior & ~space.boxed
     first = search(objective, objective.start)
-    inside = _off_the_bounds(objective, first)
+    inside = off_the_bounds(objective, first)
     mode = search(with_jacobian(objective, inside), inside)
     _require_no_runaway(objective, first, mode, space.one_sided & unconfined)
     terrain = Terrain(space.to_z(mode.x), _root(space, mode), unconfined)
@@ -107,7 +107,7 @@ def _distance(objective: Objective, x: Array) -> Array:
     return np.minimum(x - objective.lower, objective.upper - x)
 
 
-def _off_the_bounds(objective: Objective, estimate: Estimate) -> Array:
+def off_the_bounds(objective: Objective, estimate: Estimate) -> Array:
     """A point near the estimate that is strictly within the bounds."""
     x, start, lower, upper = estimate.x, objective.start, objective.lower, objective.upper
     size = np.where(start != x, np.abs(start - x), np.maximum(np.abs(x), 1))

@@ -69,19 +69,21 @@ def log_density(objective: Objective, space: Unbounded, z: Array) -> tuple[float
         return log_jacobian - value, pull - gradient * slopes
 
 
+def log_slopes(x: Array, lower: Array, upper: Array) -> Array:
+    """ln |dx/dz| for each entry, less a constant."""
+    above, below = (np.where(np.isinf(gap), 1, gap) for gap in (x - lower, upper - x))
+    return np.log(above) + np.log(below)
+
+
 def with_jacobian(objective: Objective, start: Array) -> Objective:
     """Minus the log density of z, but as a function of x. Its minimum is never on a bound."""
     lower, upper = objective.lower, objective.upper
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-
-    def logarithms(x: Array) -> Array:
-        return np.log(np.where(has_lower, x - lower, 1)) + np.log(np.where(has_upper, upper - x, 1))
 
     def shifted(function: Function, shares: Callable[[Array], Array]) -> Function:
         def result(x: Array) -> tuple[Array, Array]:
             value, gradient = function(x)
             value, gradient = (
-                value - shares(logarithms(x)),
+                value - shares(log_slopes(x, lower, upper)),
                 gradient - 1 / (x - lower) + 1 / (upper - x),
             )
             value[~np.isfinite(gradient).all(1)] = np.inf
@@ -99,7 +101,7 @@ def with_jacobian(objective: Objective, start: Array) -> Objective:
         objective,
         function=shifted(objective.function, lambda logs: logs.sum(1)),
         by_group=by_group and shifted(by_group, lambda logs: logs[:, members].sum(2)),
-        exact=exact and (lambda x: exact(x) - logarithms(x).sum(1)),
+        exact=exact and (lambda x: exact(x) - log_slopes(x, lower, upper).sum(1)),
         replanned=replanned,
         start=start,
         relaxations=(),

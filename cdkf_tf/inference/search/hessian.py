@@ -81,16 +81,23 @@ class Inverse:
             hessians[:, pattern.rows, pattern.column] += ~free
         pull = None if pull is None else pull * free
         members, common, count = pattern.members, pattern.common, pattern.common.size
+        own_curvatures = np.ones((len(free), 0, 0))
         if not pattern.is_dense:
             # Eliminating each group's own parameters leaves a small matrix for the common ones.
             border = hessians[:, members, :count]
             own_pull = None if pull is None else pull[:, members]
-            self._own = _block(hessians[:, members, count:], least, own_pull)[0]
+            self._own, _, own_curvatures = _block(hessians[:, members, count:], least, own_pull)
             self._response = -self._own @ (self._own.mT @ border)
             hessians = hessians[:, common, :count]
             hessians = hessians + np.einsum("kgic,kgid->kcd", border, self._response)
             pull = None if pull is None else self._reduced(pull)
         self._shared, self._axes, self._curvatures = _block(hessians, least, pull)
+        self._own_curvatures = own_curvatures
+
+    @property
+    def log_determinant(self) -> Array:
+        """That of each Hessian among the free parameters."""
+        return np.log(self._curvatures).sum(1) + np.log(self._own_curvatures).sum((1, 2))
 
     def _reduced(self, vectors: Array) -> Array:
         pattern = self._pattern

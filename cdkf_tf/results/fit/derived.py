@@ -7,7 +7,8 @@ import numpy as np
 
 from cdkf_tf.inference.profile import derived, figures, intervals
 from cdkf_tf.inference.profile.derived import Quantity, Region
-from cdkf_tf.results.fit.findings import Findings
+from cdkf_tf.inference.profile.marginal import Marginals, warn_of_no_share
+from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Reported, interval_header, report
 from cdkf_tf.support.arrays import Array, as_choice, as_level
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "wald", "profile")
 # A figure that changes by less than this share of its value is taken to be constant.
 _CONSTANT = 1e-9
+# The error of a first correction is about its square, so past this share it exceeds a quarter.
+_BENT = 0.5
 PROFILED = "* The interval is from the profile likelihood."
 
 
@@ -122,7 +125,10 @@ def derive(
             if method == "profile" or not (on_ridge and np.isinf(line.stderr[index])):
                 several.append(index)
     if several and not findings.has_model and method == "auto":
-        if not all(_seems_straight(findings, quantity.entry(i), level) for i in several):
+        found = {i: _from_saved_intervals(findings, quantity.entry(i), level) for i in several}
+        for index, ends in found.items():
+            low[index], high[index] = (low[index], high[index]) if ends is None else ends
+        if any(ends is None for ends in found.values()):
             warn(
                 "this interval needs the profile likelihood, and without the model is only the "
                 "value ± its errors: pass model= to Fit.load",
@@ -169,21 +175,24 @@ def _dependence(figure: Quantity, region: Region, slopes: Array) -> list[int]:
     return [i for i in read if slopes[i] or matters(i)]
 
 
-def _seems_straight(findings: Findings, figure: Quantity, level: float) -> bool:
-    """Without the model: whether the figure and its parameters' likelihood hardly bend."""
+def _from_saved_intervals(findings: Findings, figure: Quantity, level: float) -> Array | None:
+    """Without the model: the figure where Wald's line ends, bent as the saved intervals are.
+
+    It is None if that is far from the value ± its errors, since it is then no more than a guess.
+    """
     region, estimate = findings.region, findings.estimate
     line, z = derived.tangent(figure, region), intervals.normal_quantile(level)
-    if estimate.at_edge or not findings.nearly_wald()[list(figure.inputs(estimate.x))].all():
-        return False
-    if not 0 < line.stderr < np.inf:
-        return False
+    if estimate.at_edge or not 0 < line.stderr < np.inf:
+        return None
     move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr
-    there = [
-        figure.attempt(np.clip(estimate.x + way * move, region.lower, region.upper))
-        for way in (-1, 1)
-    ]
-    wald = np.array([derived.wald(line.value, line.stderr, level)])
-    return bool(intervals.agree(wald, np.array([there], float), line.value[None], roughly=True)[0])
+    with np.errstate(all="ignore"):
+        saved = np.abs(findings.confidence(SUMMARY_LEVEL).ends.T - estimate.x)
+        saved = saved / (intervals.normal_quantile(SUMMARY_LEVEL) * estimate.stderr)
+        saved[:, line.slopes == 0] = 1
+        places = [estimate.x + way * np.where(way < 0, *saved) for way in (-move, move)]
+    ends = np.array([figure.attempt(np.clip(x, region.lower, region.upper)) for x in places], float)
+    miss = np.abs(ends - derived.wald(line.value, line.stderr, level))
+    return ends if (miss < _BENT * z * line.stderr).all() else None
 
 
 def _own_interval(
@@ -209,15 +218,20 @@ def _profile(
     region, estimate = findings.region, findings.estimate
     depth = intervals.normal_quantile(level) * (findings.widening if rule == "wald" else 1)
     with findings.profiling("profile", progress) as objective, np.errstate(all="ignore"):
+        if rule == "wald" and findings.log_prior is not None:
+            ends = Marginals(objective, estimate).of_figures(quantities, level)
+            if not np.isnan(ends).any():
+                return ends
+            warn_of_no_share(["this figure"])
         profiler = intervals.Profiler(objective, estimate, intervals.EFFORTS[rule])
         shoulder = profiler.shoulder(profiler.ends(np.zeros(estimate.x.size, bool), depth))
         errors = [
             _scale(one, error, region, shoulder)
             for one, error in zip(quantities, stderr, strict=True)
         ]
-        ends = figures.Tethered(profiler, region, quantities, np.array(errors)).ends(
-            depth, shoulder
-        )
+        ends = figures.Tethered(
+            profiler, region, quantities, np.array(errors), np.array(errors)
+        ).ends(depth, shoulder)
     profiler.warn_if_higher()
     return ends
 

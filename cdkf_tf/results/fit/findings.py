@@ -13,7 +13,7 @@ import numpy as np
 from cdkf_tf.data.record import Record
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.profile import intervals
+from cdkf_tf.inference.profile import intervals, marginal
 from cdkf_tf.inference.profile.derived import Region
 from cdkf_tf.likelihood import small_samples
 from cdkf_tf.likelihood.prior_weight import note_at_mode
@@ -227,7 +227,10 @@ class Findings:
         # Side by side, the quick profiles of all cost little more than one, and are kept.
         only = only if method == "profile" else None
         with self.profiling("intervals", progress) as objective:
-            found = intervals.confidence(objective, self.estimate, level, method, wider, only)
+            if method == "wald" and self.log_prior is not None and not self.estimate.fault:
+                found = marginal.credible(objective, self.estimate, level)
+            else:
+                found = intervals.confidence(objective, self.estimate, level, method, wider, only)
         if only is None:
             self.kept_intervals[level, method] = found
         return found

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # Past this many records, a per-record parameter gets one row of its own table.
 _MOST_LISTED = 12
 _MOST_CORRELATED = 12
+_MARGINAL = "* The interval is from the marginal posterior, which is not normal."
 
 
 def aic(findings: Findings) -> float:
@@ -43,7 +44,7 @@ def message(findings: Findings) -> str:
     if findings.log_prior is not None:
         lines.append(
             "The model has priors, so the estimate is the posterior mode, and its errors and "
-            "intervals are the posterior's."
+            "intervals are the posterior's by Laplace's approximation. posterior() samples it."
         )
     if findings.prior_note:
         lines.append(findings.prior_note)
@@ -82,9 +83,7 @@ def summarise(findings: Findings) -> Report:
     review = findings.review
     closing = [message(findings), review.verdict]
     closing += [f"Note: {remark.rstrip('.')}." for remark in review.remarks]
-    profiled = (
-        PROFILED if findings.log_prior is None else PROFILED.replace("likelihood", "posterior")
-    )
+    profiled = PROFILED if findings.log_prior is None else _MARGINAL
     return report(
         [
             _heading(findings),
