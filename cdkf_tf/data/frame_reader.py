@@ -164,9 +164,13 @@ class FrameReader:
                     f"column {label!r} names no group in row {self._rows[np.argmax(missing)]}: if "
                     f"only each group's first row names it, use df[{label!r}].ffill()"
                 )
-        found: dict[tuple[str, ...], list[int]] = {}
-        for row, key in enumerate(zip(*(cells for _, cells in self._by), strict=True)):
-            found.setdefault(tuple(map(_group_name, key)), []).append(row)
+        columns = [cells for _, cells in self._by]
+        alike = frames.rows_by_group(columns, len(self._rows))
+        keys = zip(*(cells.iloc[[rows[0] for rows in alike]] for cells in columns), strict=True)
+        found: dict[tuple[str, ...], np.ndarray] = {}
+        for key, rows in zip(keys, alike, strict=True):
+            name = tuple(map(_group_name, key))
+            found[name] = np.union1d(found[name], rows) if name in found else rows
         if self._numbered and any(rows[-1] - rows[0] >= len(rows) for rows in found.values()):
             warn(
                 "the times are the row numbers of the whole frame, in which the groups are "
@@ -181,7 +185,7 @@ class FrameReader:
                     "drop it if it only sums up the others",
                     CdkfWarning,
                 )
-        return [(", ".join(key), np.array(rows)) for key, rows in found.items()]
+        return [(", ".join(key), rows) for key, rows in found.items()]
 
     def part(self, rows: np.ndarray | None = None) -> Part:
         """The checked arrays of these rows, or of all."""

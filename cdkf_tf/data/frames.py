@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -109,8 +109,20 @@ def blank(cells: Any) -> np.ndarray:
     """Which cells of a column or an index are missing, or hold only spaces."""
     missing = np.array(cells.isna())
     if cells.dtype.kind == "O":
-        missing |= np.array([isinstance(cell, str) and not cell.strip() for cell in cells], bool)
+        spaces = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
+        missing |= np.array(spaces, bool)
     return missing
+
+
+def rows_by_group(columns: Sequence[Any], count: int) -> list[np.ndarray]:
+    """The positions of the rows that agree in all the columns, in the order of their first."""
+    import pandas as pd
+
+    codes = np.zeros(count, int)
+    for cells in columns:
+        own, distinct = cells.factorize(use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + own)[0]
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def holds_dates(cells: Any) -> bool:

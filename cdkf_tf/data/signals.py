@@ -56,9 +56,9 @@ class Signals:
         errors = None if y_sd is None else _as_errors(y_sd, y)
         if not callable(u):
             inputs = np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size)
-            return cls(t, inputs, y, _as_holds(hold, len(inputs)), errors)._splined()
+            return cls(t, inputs, y, as_holds(hold, len(inputs)), errors)._splined()
         inputs = input_function.sampler(u, t)(t)
-        holds = _as_holds(hold, len(inputs))
+        holds = as_holds(hold, len(inputs))
         if "impulse" in holds:
             raise ValueError(
                 'hold="impulse" needs u as an array of amounts, but u is a function of time'
@@ -158,7 +158,8 @@ class Signals:
         return replace(longer, slopes=slopes)
 
 
-def _as_holds(hold: Any, inputs: int) -> tuple[str, ...]:
+def as_holds(hold: Any, inputs: int) -> tuple[str, ...]:
+    """Each input's hold, given one for all or a list."""
     if not isinstance(hold, list | tuple | np.ndarray):
         return (as_choice(hold, "hold", HOLDS),) * inputs
     if len(hold) != inputs:

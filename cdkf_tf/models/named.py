@@ -1,10 +1,13 @@
 """What a model knows by name: its signals, its equations, and the columns of a file."""
 
 import textwrap
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from cdkf_tf.data import labels
+from cdkf_tf.data.files.request import Spelling
+from cdkf_tf.data.frame_reader import Request
 from cdkf_tf.data.record import Record, assemble, description_of, signals_of
 from cdkf_tf.language import latex
 from cdkf_tf.language.equations import Equations
@@ -30,6 +33,78 @@ class Named:
     def states(self) -> tuple[str, ...] | None:
         """The states' names in order, if the model was made from equations."""
         return self._x_names
+
+    def read(
+        self,
+        source: Any,
+        t: Any = None,
+        time_unit: str = "s",
+        hold: Any = "zoh",
+        *,
+        by: Any = None,
+        y_sd: Any = None,
+        known: Any = None,
+        columns: Mapping[str, Any] | None = None,
+        fill: bool = False,
+        sheet: str | int | None = None,
+        sep: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        na_values: Any = None,
+        dayfirst: bool | None = None,
+        date_format: str | None = None,
+        time_zone: Any = None,
+    ) -> Any:
+        """Find the model's inputs and readings in a table, and return them as a Record.
+
+        How a file is written is found out from the file. Where that is in doubt, the error names
+        the keyword that settles it. It needs the extra `cdkf_tf[pandas]`, or `cdkf_tf[excel]`.
+
+        Parameters
+        ----------
+        source : data frame, path of a CSV or Excel file, or open file
+        t : column label, or those of the dates and of the times of day, optional
+            By default a frame's index, or else the column t, or else the row numbers.
+        time_unit, hold, y_sd, known
+            As for `Record.from_frame`. Dates become `time_unit`, and numbers stay as they are.
+        by : column label or list of them, optional
+            The result is then a list, with a record for each group of rows.
+        columns : dict, optional
+            The labels of those signals that go by another name, as in {"Ta": "Outdoor air"}.
+        fill : bool
+            Whether to fill the inputs' empty cells: an impulse with 0, a held input with its last
+            value, and any other on a straight line.
+        sheet, sep, decimal, encoding, dayfirst : optional
+            The workbook's sheet, the sign between cells, the decimal mark, the text's encoding,
+            and whether 01/02/2024 is in February.
+        na_values : optional
+            Further words or numbers that stand for a missing value.
+        date_format : str, optional
+            Such as "%d/%m/%Y %H:%M". For numbers it may be "excel", "unix", "unix_ms" or "number".
+        time_zone : str, optional
+            That of local times, which change with daylight saving.
+        """
+        y, u = self._y_names, self._u_names or ()
+        if self._equations is not None:
+            y, u = self._equations.outputs, self._equations.declaration.inputs
+        if y is None:
+            raise ValueError(
+                "this model has no names for its signals, so it cannot find their columns: build "
+                "it with from_equations, or name the columns in Record.from_frame"
+            )
+        try:
+            import pandas  # noqa: F401
+        except ImportError as error:
+            raise ImportError(
+                "read needs pandas: install cdkf_tf with its extra, cdkf_tf[pandas]"
+            ) from error
+        from cdkf_tf.data.files import reader
+
+        spelling = Spelling(
+            sheet, sep, decimal, encoding, na_values, dayfirst, date_format, time_zone
+        )
+        request = Request(y, u, t, time_unit, y_sd, known, by)
+        return reader.read(source, request, hold, columns, fill, spelling)
 
     def _shown(self, heading: str) -> str:
         """The heading, and below it the equations."""

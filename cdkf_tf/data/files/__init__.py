@@ -1,0 +1,1 @@
+"""Records from tables as people save them. All but `request` need pandas."""
