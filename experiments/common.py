@@ -21,6 +21,11 @@ _SOURCES = {
         "github.com/dowlinglab/pyomo-doe, stacked with a column run"
     ),
     "building.csv": "docs/tutorials/data/demo_data.csv of github.com/czagoni/darkgreybox",
+    "silverbox.csv": "data/Silverbox/SNLS80mV.csv of github.com/biaslab/nsi-silverbox",
+    "twin_house.csv": (
+        "TwinHouse.csv and TwinWeather.csv of github.com/cmg-git/TwinHouse, as half-hourly means "
+        "in °C and kW, with the columns that experiments/records/twin_house.py names"
+    ),
     "theoph.csv": "data/Theoph.rda of github.com/cran/MEMSS, written as CSV",
     "lynx_hare.csv": "hudson_lynx_hare of github.com/stan-dev/posteriordb, as year, hare and lynx",
     "cascaded_tanks.csv": (

@@ -1,4 +1,4 @@
-"""cdkf_tf timed beside statsmodels, dynamax and cd-dynamax: `python -m experiments.benchmark`."""
+"""cdkf_tf timed beside other tools: `python -m experiments.benchmark`."""
 
 import os
 

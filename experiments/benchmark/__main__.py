@@ -1,4 +1,4 @@
-"""Time cdkf_tf beside statsmodels, dynamax and cd-dynamax, on the same models and data."""
+"""Time cdkf_tf beside other tools, on the same models and data."""
 
 import argparse
 import fnmatch
@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmark.cases import CASES, OURS, TOOLS, Case
+from experiments.benchmark import walk
+from experiments.benchmark.cases import CASES, GROUPS, OURS, TOOLS, Case
 from experiments.benchmark.grey_boxes import measured
 from experiments.benchmark.launch import LaunchError, interpreter, launch, start
 from experiments.benchmark.oscillators import Oscillator, swing
@@ -31,7 +32,7 @@ def parse() -> tuple[dict[str, list[str]], argparse.Namespace]:
         nargs="+",
         default=["*"],
         metavar="CASE",
-        help=f"names or patterns of: {', '.join(CASES)}",
+        help=f"the groups {', '.join(GROUPS)}, or names or patterns of: {', '.join(CASES)}",
     )
     parser.add_argument(
         "--tools", nargs="+", default=TOOLS, choices=TOOLS, metavar="TOOL", help=", ".join(TOOLS)
@@ -43,13 +44,14 @@ def parse() -> tuple[dict[str, list[str]], argparse.Namespace]:
     ):
         parser.add_argument(option, action="store_true", help=text)
     options = parser.parse_args()
-    for pattern in options.only:
+    patterns = [pattern for word in options.only for pattern in GROUPS.get(word, (word,))]
+    for pattern in patterns:
         if not fnmatch.filter(CASES, pattern):
             parser.error(f"no case matches {pattern!r}: choose from {', '.join(CASES)}")
     plan = {
         name: [tool for tool in case.tools if tool in options.tools]
         for name, case in CASES.items()
-        if any(fnmatch.fnmatch(name, pattern) for pattern in options.only)
+        if any(fnmatch.fnmatch(name, pattern) for pattern in patterns)
     }
     if not any(plan.values()):
         parser.error(
@@ -59,11 +61,14 @@ def parse() -> tuple[dict[str, list[str]], argparse.Namespace]:
 
 
 def pose(case: Case) -> tuple[Any, Any]:
-    """The case's problem, and statsmodels' answer if the case is checked against that."""
+    """The case's problem, and an independent answer if the case is checked against one."""
     if isinstance(case.subject, str):
         return measured(case.subject), None
     if isinstance(case.subject, Oscillator):
         return swing(case.subject), None
+    if callable(case.subject):
+        made = case.subject()
+        return made, walk.reference(made, trial_point(made)) if case.task == "walk" else None
     problem = simulate(case.subject) if isinstance(case.subject, Shape) else None
     if problem is None or case.task not in ("calls", "first"):
         return problem, None
@@ -79,7 +84,7 @@ def attempt(job: Job, cache: Path) -> Result:
         return {"failed": f"needs the answer of {OURS}"}
     try:
         if job.case.task == "start":
-            return start(cache)
+            return start(job.problem, cache)
         result = launch(job, cache)
     except LaunchError as error:
         return {"failed": str(error)}

@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from experiments.benchmark.circuit import silverbox
 from experiments.benchmark.oscillators import LORENZ, RING, VAN_DER_POL
 from experiments.benchmark.problems import Shape
+from experiments.benchmark.walk import wander
 
 
 class Tool(NamedTuple):
@@ -18,7 +20,7 @@ class Tool(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A task of `worker`, on a Shape, an Oscillator or the name of a GreyBox."""
+    """A task of `worker`, on a Shape, an Oscillator, a GreyBox's name or a function's result."""
 
     task: str
     subject: Any
@@ -26,7 +28,7 @@ class Case(NamedTuple):
     cold: bool = False
     """Whether cdkf_tf starts from an empty cache. The other cases of a run share one."""
     feature: str = ""
-    """A function of `features`."""
+    """A function of `features` or of `jobs`."""
 
 
 OURS, EXACT, NO_FLAG = "cdkf_tf", "cdkf_tf-exact", "cdkf_tf-no-flag"
@@ -45,6 +47,9 @@ TOOLS = {
     "dynamax": Tool("with_dynamax", "dynamax"),
     "cd-dynamax": Tool("with_cd_dynamax", "cd-dynamax"),
     BLACKJAX: Tool("with_blackjax", "cd-dynamax"),
+    "casadi": Tool("with_casadi", "compiled"),
+    "celerite2": Tool("with_celerite2", "compiled"),
+    "least_squares": Tool("with_least_squares"),
 }
 
 
@@ -56,6 +61,13 @@ _UNEVEN_WITH_INPUT = Shape(2, 2, 10_000, irregular=True, r=1)
 
 CASES = {
     "start": Case("start", None, (OURS,), cold=True),
+    "start-TiTeTh": Case("start", "TiTeTh", (OURS,), cold=True),
+    "summary": Case("whole", None, (OURS,), feature="summary"),
+    "starts": Case("whole", "TiTeTh", (OURS,), feature="starts"),
+    "points": Case("whole", "TiTeTh", (OURS,), feature="points"),
+    "twin-house": Case("whole", None, (OURS,), feature="twin"),
+    "walk": Case("walk", wander, (OURS, "celerite2")),
+    "silverbox": Case("circuit", silverbox, (OURS, "least_squares")),
     "TiTe": Case("building", "TiTe", _FITTERS),
     "TiTeTh": Case("building", "TiTeTh", _FITTERS),
     "fit-1e2": Case("fit", Shape(2, 2, 100), ALL),
@@ -85,12 +97,29 @@ CASES = {
     "per-record": _feature("per_record", Shape(2, 1, 30, records=1000)),
     "predict": _feature("prediction", Shape(2, 2, 10_000)),
     "robust": _feature("robust", Shape(2, 2, 2000)),
-    "van-der-pol": Case("nonlinear", VAN_DER_POL, _NONLINEAR, cold=True),
+    "van-der-pol-500": Case("nonlinear", VAN_DER_POL._replace(N=500), (OURS, "casadi")),
+    "van-der-pol": Case("nonlinear", VAN_DER_POL, (*_NONLINEAR, "casadi"), cold=True),
     "lorenz": Case("nonlinear", LORENZ, _NONLINEAR, cold=True),
     "ten-states": Case("nonlinear", RING, _NONLINEAR, cold=True),
     "van-der-pol-1e6": Case("nonlinear", VAN_DER_POL._replace(N=1_000_000), (OURS,)),
     "posterior": Case("posterior", "house", (OURS, BLACKJAX)),
 }
+
+GROUPS = {
+    "jobs": (
+        *("start-TiTeTh", "summary", "starts", "points", "TiTeTh", "twin-house"),
+        *("van-der-pol-500", "van-der-pol", "walk", "silverbox"),
+    ),
+    **{
+        group: tuple(name for name, case in CASES.items() if case.task == task)
+        for group, task in (
+            ("gradients", "calls"),
+            ("features", "feature"),
+            ("nonlinear", "nonlinear"),
+        )
+    },
+}
+"""Names for the cases of one table."""
 
 LENGTHS = ("length-1e2", "length-1e3", "regular-4x1", "length-1e5", "length-1e6")
 """The cases that differ in N alone."""

@@ -9,11 +9,12 @@ import tempfile
 import time
 from pathlib import Path
 
+from experiments.benchmark.grey_boxes import Measured
 from experiments.benchmark.worker import Job, Result
 from experiments.common import ROOT
 
 _TIMEOUT = 300
-_ROUNDS = 3
+_ROUNDS = 2
 _QUIET = {"TF_CPP_MIN_LOG_LEVEL": "3", "TF_ENABLE_ONEDNN_OPTS": "0"}
 
 
@@ -61,20 +62,29 @@ def launch(job: Job, cache: Path) -> Result:
         return pickle.loads(path.read_bytes())
 
 
-def start(cache: Path) -> Result:
-    """Time whole processes in turns, from their launch to their exit. Each has another model."""
+def start(building: Measured | None, cache: Path) -> Result:
+    """Time whole processes in turns, from their launch to their exit.
+
+    They fit and print a building. Without one, they fit and smooth a small model, each another.
+    """
     script = "from experiments.benchmark.first_answer import main; main({})"
-    result: Result = {"tensorflow": [], "empty": [], "times": [], "tensorflow first": []}
+    if building is not None:
+        cache.mkdir(mode=0o700, exist_ok=True)
+        path = cache / "building.pickle"
+        path.write_bytes(pickle.dumps(building))
+        script = f"from experiments.benchmark.first_answer import report; report({str(path)!r})"
+    result: Result = {}
     for turn in range(_ROUNDS):
         programs = {
             "tensorflow": "import tensorflow",
             "empty": script.format(0),
             "times": script.format(1 + turn),
-            "tensorflow first": "import tensorflow; " + script.format(1 + turn),
         }
+        if building is None:
+            programs["tensorflow first"] = "import tensorflow; " + programs["times"]
         for name, program in programs.items():
             command = [sys.executable, "-c", program]
-            result[name].append(_run(command, cache / str(turn), _TIMEOUT, **_QUIET))
+            result.setdefault(name, []).append(_run(command, cache / str(turn), _TIMEOUT, **_QUIET))
     return result
 
 

@@ -46,6 +46,10 @@ class Results(dict[tuple[str, str], Result]):
         """The ratio of two of cdkf_tf's figures."""
         return self.figure(case, OURS, top) / self.figure(case, OURS, bottom)
 
+    def beside(self, case: str, peer: str) -> float:
+        """cdkf_tf's median over a peer's."""
+        return self.time(case, OURS) / self.time(case, peer)
+
     def draws_per_second(self, tool: str) -> float:
         """Effective draws of the worst parameter, in the tool's longest run."""
         runs = self.get(("posterior", tool), {}).get("runs")

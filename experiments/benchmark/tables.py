@@ -15,6 +15,25 @@ from experiments.common import report, save
 
 Rows = list[list[str]]
 
+_IMPORT, _SMALLER = (OURS, "tensorflow"), (OURS, "without")
+_NEW = "a new process fits TiTeTh and prints it"
+_CASADI = ("CasADi", "times", ("casadi", "times"))
+_JOBS = (
+    ("start-TiTeTh", f"{_NEW}, empty cache", "`import tensorflow`", "empty", _IMPORT),
+    ("start-TiTeTh", "the same, filled cache", "`import tensorflow`", "times", _IMPORT),
+    ("summary", "`print(fit)`, 36 parameters", "the fit", "times", _SMALLER),
+    ("summary", "`fit.save`, 36 parameters", "the fit", "save", _SMALLER),
+    ("starts", "20 starts of TiTeTh", "one start", "times", _SMALLER),
+    ("points", "`loglik_at` with gradients, 64 points", "one point", "times", _SMALLER),
+    ("TiTeTh", "TiTeTh's fit", "statsmodels", "times", ("statsmodels", "times")),
+    ("twin-house", "the Twin House's fit", "one gradient", "times", _SMALLER),
+    ("van-der-pol-500", "Van der Pol's gradient, 500 samples", *_CASADI),
+    ("van-der-pol", "the same, 10,000 samples", *_CASADI),
+    ("walk", "a damped random walk's gradient", "celerite2", "times", ("celerite2", "times")),
+    ("silverbox", "the Silverbox's fit", "`least_squares`", "times", ("least_squares", "times")),
+)
+"""A case, the work and what it is set beside, our figure, and the other's tool and figure."""
+
 
 def report_measurements(results: Results) -> None:
     """Print and write each table that the run has rows for."""
@@ -24,6 +43,7 @@ def report_measurements(results: Results) -> None:
     }
     failures = [[*key, found["failed"]] for key, found in results.items() if "failed" in found]
     for name, title, header, rows in (
+        ("jobs", "Whole jobs", "work|beside|its time, ms|beside, ms|ratio|case", _jobs(results)),
         (
             "start",
             "From starting Python to a fitted and smoothed model",
@@ -119,6 +139,20 @@ def _of_task(results: Results, task: str) -> Iterator[tuple[str, str, Result]]:
             yield case, tool, found
 
 
+def _jobs(results: Results) -> Rows:
+    rows = []
+    for case, work, label, name, (tool, other) in _JOBS:
+        ours, theirs = results.figure(case, OURS, name), results.figure(case, tool, other)
+        if not math.isnan(ours / theirs):
+            loglik = results.figure(case, OURS, "loglik")
+            work += "" if math.isnan(loglik) else f", to ln L = {loglik:.2f}"
+            work += "" if results[case, OURS].get("success", True) else ", unconverged"
+            rows.append(
+                [work, label, *map(digits, (1e3 * ours, 1e3 * theirs, ours / theirs)), case]
+            )
+    return rows
+
+
 def _start(results: Results) -> Rows:
     labels = {
         "tensorflow": "`import tensorflow` alone",
@@ -135,6 +169,7 @@ def _start(results: Results) -> Rows:
         ]
         for case, tool, found in _of_task(results, "start")
         for name, label in labels.items()
+        if case == "start"
     ]
 
 

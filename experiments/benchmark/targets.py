@@ -45,7 +45,27 @@ def targets(results: Results) -> Iterator[Target]:
     for cache, name, most, aim in (("filled", "times", 1.5, 1.15), ("empty", "empty", 2.5, 2)):
         ratio = results.over("start", name, "tensorflow")
         yield Target("start", f"{cache} cache / import tensorflow", ratio, most, aim=aim)
-    for case, least, aim in (("TiTe", 3, 10), ("TiTeTh", 0.5, 3)):
+    for cache, name, most, aim in (("filled", "times", 1.3, 0.9), ("empty", "empty", 3, 2)):
+        ratio = results.over("start-TiTeTh", name, "tensorflow")
+        yield Target("start-TiTeTh", f"{cache} cache / import tensorflow", ratio, most, aim=aim)
+    for case, measure, name, most, aim in (
+        ("summary", "print / fit", "times", 3, 1),
+        ("summary", "save / fit", "save", 3, 1),
+        ("starts", "20 starts / one", "times", 5, 3),
+        ("points", "64 points / one", "times", 16, 6),
+        ("twin-house", "fit / one gradient", "times", 4000, 1500),
+    ):
+        yield Target(case, measure, results.over(case, name, "without"), most, aim=aim)
+    for name, least in (("loglik", 15_007), ("success", 1)):
+        yield Target("twin-house", name, results.figure("twin-house", OURS, name), least, True)
+    for case, peer, most, aim in (
+        ("van-der-pol-500", "casadi", 2.5, 1),
+        ("van-der-pol", "casadi", 1, 0.5),
+        ("walk", "celerite2", 1.5, 0.9),
+        ("silverbox", "least_squares", 10, 2),
+    ):
+        yield Target(case, f"{OURS} / {peer}", results.beside(case, peer), most, aim=aim)
+    for case, least, aim in (("TiTe", 3.0, 10), ("TiTeTh", 1.5, 5)):
         yield speedup(case, least, aim=aim)
         excess = results.figure(case, OURS, "loglik") - BEST_LOGLIK[case]
         yield Target(case, f"ln L - {BEST_LOGLIK[case]}", excess, 0, at_least=True)
@@ -61,7 +81,7 @@ def targets(results: Results) -> Iterator[Target]:
     yield slowdown("records", 3, "missing-2x2")
     yield slowdown("length-1e6", 12, "length-1e5")
     peak = results.figure("length-1e6", OURS, "memory")
-    yield Target("length-1e6", "peak memory, GB", peak / 1e9, 2)
+    yield Target("length-1e6", "peak memory, GB", peak / 1e9, 1.5)
     for case in ("first-1e2", "first-1e4"):
         for top, bottom, limit in (
             ("first", "imports", 1),
@@ -84,7 +104,7 @@ def targets(results: Results) -> Iterator[Target]:
         ratio = results.figure(case, OURS, "first") / results.figure(case, "cd-dynamax", "first")
         yield Target(case, f"first call, {OURS} / cd-dynamax", ratio, 1)
     peak = results.figure("van-der-pol-1e6", OURS, "memory")
-    yield Target("van-der-pol-1e6", "peak memory, GB", peak / 1e9, 3)
+    yield Target("van-der-pol-1e6", "peak memory, GB", peak / 1e9, 1.5)
 
     gradients = results.gradients_for_1000_draws()
     yield Target("posterior", "1,000 effective draws / one gradient", gradients, 15_000)

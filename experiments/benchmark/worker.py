@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments.benchmark.cases import Case, Tool
+from experiments.benchmark.circuit import require_estimate
 from experiments.benchmark.grey_boxes import HOUSE_LOGLIK
 from experiments.benchmark.problems import LOWER_BOUND, Objective, Problem, simulate, trial_point
 from experiments.benchmark.timing import (
@@ -63,6 +64,12 @@ def nonlinear(job: Job) -> Result:
     setups = module.nonlinear_setups(job.problem, job.search)
     result = _quickest(job, module.prepare_nonlinear, setups, reference, NONLINEAR)
     return result | {"reference": reference()}
+
+
+def walk(job: Job) -> Result:
+    """The same for the damped random walk."""
+    prepare = _load(job.tool).prepare_walk
+    return _quickest(job, lambda problem, _: prepare(problem), [""], lambda: job.reference, LINEAR)
 
 
 def _quickest(
@@ -149,11 +156,29 @@ def fit(job: Job) -> Result:
 def building(job: Job) -> Result:
     """Time the default fit of a real building, with its standard errors, once it has compiled."""
     run = _load(job.tool).building_fitter(job.problem)
-    loglik, _ = run()
+    return {"loglik": float(run()[0]), "times": _repeated(run)}
+
+
+def circuit(job: Job) -> Result:
+    """The same for the Silverbox."""
+    run = _load(job.tool).circuit_fitter(job.problem)
+    first, (loglik, params) = timed(run)
+    require_estimate(params)
+    return {"loglik": float(loglik), "first": first, "times": _repeated(run)}
+
+
+def _repeated(run: Callable[[], Any]) -> list[float]:
     times: list[float] = []
-    while len(times) < 3 or sum(times) < 2:
+    while sum(times) < (10 if len(times) < 3 else 2):
         times.append(timed(run)[0])
-    return {"times": times, "loglik": float(loglik)}
+    return times
+
+
+def whole(job: Job) -> Result:
+    """Time a whole job beside a smaller one."""
+    _load(job.tool)
+    jobs = importlib.import_module("experiments.benchmark.jobs")
+    return getattr(jobs, job.case.feature)(job.problem)
 
 
 def feature(job: Job) -> Result:
@@ -193,7 +218,8 @@ def peak_bytes() -> int:
 
 
 _TASKS = {
-    task.__name__: task for task in (calls, nonlinear, first, fit, building, feature, posterior)
+    task.__name__: task
+    for task in (calls, nonlinear, walk, first, fit, building, circuit, whole, feature, posterior)
 }
 
 

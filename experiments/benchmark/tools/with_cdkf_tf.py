@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf import Model, NonlinearModel, Param, Record
-from experiments.benchmark import grey_boxes
+from experiments.benchmark import circuit, grey_boxes
 from experiments.benchmark.grey_boxes import Measured
 from experiments.benchmark.oscillators import Swings
 from experiments.benchmark.problems import LOWER_BOUND, Objective, Problem
 from experiments.benchmark.timing import timed
+from experiments.benchmark.walk import Walk
 
 PACKAGES = ["cdkf_tf", "tensorflow", "tensorflow-probability"]
 SETUPS = ["default solver"]
@@ -122,6 +123,48 @@ def prepare_nonlinear(problem: Swings, setup: str) -> Objective:
         **accuracy,
     )
     return functools.partial(model.loglik_and_grad, Record(problem.t, None, problem.y.T))
+
+
+def prepare_walk(walk: Walk) -> Objective:
+    """`loglik_and_grad` of a stationary state, read with error bars."""
+    model = Model(
+        F=lambda th: -1 / th[1],
+        C=None,
+        G=1,
+        H=1,
+        x0_mean=0,
+        x0_cov="stationary",
+        w_cov=lambda th: 2 * th[0] ** 2 / th[1],
+        v_cov=0,
+        y_offset=lambda th: th[2],
+        th=walk.th,
+    )
+    return functools.partial(model.loglik_and_grad, Record(walk.t, None, walk.y, y_sd=walk.y_sd))
+
+
+def circuit_fitter(data: circuit.Circuit) -> Callable[[], tuple[float, Any]]:
+    """A function that runs the default fit, and returns the maximum and the estimate."""
+    model = NonlinearModel(
+        lambda t, x, u, p: [
+            x[1],
+            p.w**2 * (p.g * (u[0] - p.u0) - x[0] - p.k3 * x[0] ** 3) - 2 * p.z * p.w * x[1],
+        ],
+        lambda t, x, u, p: [x[0] + p.y0],
+        G=0,
+        x0_mean=[0, 0],
+        x0_cov=0.01,
+        w_cov=0,
+        v_cov=lambda p: p.sv**2,
+        th=circuit.START | {"sv": Param(0.001, lower=0)},
+        inputs=1,
+    )
+    record = Record(data.t, data.u, data.y, "cubic")
+
+    def run() -> tuple[float, Any]:
+        fit = model.fit(record, progress=False)
+        return fit.loglik, fit.params
+
+    return run
 
 
 def sample_posterior(data: Measured) -> dict[str, Any]:
