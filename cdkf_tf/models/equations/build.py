@@ -15,6 +15,7 @@ from cdkf_tf.models.equations import nonlinear as as_nonlinear
 from cdkf_tf.models.linear import Model
 from cdkf_tf.models.named import name_after
 from cdkf_tf.models.nonlinear import NonlinearModel
+from cdkf_tf.results.storage import saved_model
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _OURS = ("linear", "nonnegative")
@@ -73,6 +74,9 @@ def build(declaration: Declaration) -> Model | NonlinearModel:
         raise _placed(error, equations) from None
     name_after(model, equations)
     return model
+
+
+saved_model.build_with(build)
 
 
 def _linear_or_why_not(equations: Equations) -> Linear | str:

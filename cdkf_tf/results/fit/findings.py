@@ -15,12 +15,14 @@ from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.profile import intervals, marginal
 from cdkf_tf.inference.profile.derived import Region
+from cdkf_tf.language.equations import Equations
 from cdkf_tf.likelihood import small_samples
 from cdkf_tf.likelihood.prior_weight import note_at_mode
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.diagnostics import diagnostics
 from cdkf_tf.results.diagnostics.own_effects import own_effects
 from cdkf_tf.results.fit.named_values import Naming
+from cdkf_tf.results.storage.saved_model import equations_of
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, as_count
 from cdkf_tf.support.errors import PrecisionWarning
@@ -92,6 +94,7 @@ class Findings:
     kept_intervals: dict[tuple[float, str], intervals.Intervals] = field(default_factory=dict)
     kept_identity: dict[str, Any] | None = None
     """What a saved fit knows its model by."""
+    kept_equations: Equations | None = None
 
     @classmethod
     def of(
@@ -144,10 +147,15 @@ class Findings:
         """Whether there is a likelihood to evaluate."""
         return self.source is not None
 
+    @property
+    def equations(self) -> Equations | None:
+        """The model's, if it has any."""
+        return equations_of(self.source, self.kept_equations)
+
     def _source(self) -> tuple[Any, Problem]:
         if self.source is None:
             raise ValueError(
-                "this needs the model, and a saved fit holds only data: open it with "
+                "this needs the model, and the fit was opened without one: open it with "
                 "Fit.load(path, model=...)"
             )
         return self.source

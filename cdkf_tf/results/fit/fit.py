@@ -10,6 +10,7 @@ import numpy as np
 from cdkf_tf.data.record import Record
 from cdkf_tf.inference.estimate import Estimate, Maximum
 from cdkf_tf.inference.profile import intervals
+from cdkf_tf.language import figures
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.control import bode, system
 from cdkf_tf.results.diagnostics import diagnostics
@@ -174,7 +175,7 @@ class Fit(Reported):
 
     def derive(
         self,
-        function: Callable[[Any], Any],
+        function: Callable[[Any], Any] | str | Sequence[str],
         level: float = 0.95,
         method: str = "auto",
         *,
@@ -186,8 +187,9 @@ class Fit(Reported):
         Parameters
         ----------
         function
-            Such as `lambda p: 1 / (p.Ri + p.Ro)`. `p` holds plain floats, read as `p.name`,
-            `p["name"]` or `p[i]`. It returns a number or an array.
+            A text such as "1 / (Ri + Ro)", which may use the equations' definitions, or a list of
+            texts. Or a function such as `lambda p: 1 / (p.Ri + p.Ro)`, which returns a number or
+            an array. `p` holds plain floats, read as `p.name`, `p["name"]` or `p[i]`.
         method : {"auto", "wald", "profile"}
             "wald" is the value ± its errors, and "profile" follows the likelihood itself. "auto"
             takes the first where it can be trusted, and otherwise the second.
@@ -202,8 +204,11 @@ class Fit(Reported):
         """
         findings = self._findings
         position = None if record is None else findings.position(record)
-        quantity = quantity_of(function, findings.naming, position)
-        return derive(findings, quantity, level, method, progress)
+        numeric, labels = figures.as_function(
+            function, findings.naming.declared, findings.equations
+        )
+        quantity = quantity_of(numeric, findings.naming, position)
+        return derive(findings, quantity, level, method, progress, labels)
 
     def time_constants(
         self, level: float = 0.95, method: str = "auto", *, record: Any = None
@@ -298,15 +303,16 @@ class Fit(Reported):
         return bode.plot_bode(axes, self._findings, record, frequencies, as_level(level))
 
     def save(self, path: Any) -> None:
-        """Write the fit and its records to one file, as data alone. The model is not saved."""
+        """Write the fit and its records to one file, with its model if that is of equations."""
         saved_fit.save(self._findings, path)
 
     @classmethod
     def load(cls, path: Any, model: Any = None) -> "Fit":
         """Open a saved fit. No code in the file is run.
 
-        Without `model` it gives its summary, estimates, records and diagnostics. With it, it is a
-        whole Fit again, after a check that this model gives the stored ln L.
+        A fit of equations opens whole. Any other needs `model` for more than its summary,
+        estimates, records and diagnostics. The model is checked to give the stored ln L.
+        `model=False` opens those results alone, and compiles nothing.
         """
         return _holding(saved_fit.load(path, model))
 

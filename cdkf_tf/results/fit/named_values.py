@@ -99,8 +99,8 @@ def quantity_of(function: Callable[[Any], Any], naming: Naming, record: int | No
     """A user's function of the named parameters, as a function of x."""
     if not callable(function):
         raise TypeError(
-            "derive takes a function of the parameters, such as lambda p: 1 / p.tau, not a "
-            f"{type(function).__name__}"
+            "derive takes a function of the parameters, such as '1 / tau' or lambda p: 1 / p.tau, "
+            f"not a {type(function).__name__}"
         )
     reader = _Reader(naming, record)
 

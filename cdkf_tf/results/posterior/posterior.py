@@ -8,6 +8,7 @@ import numpy as np
 
 from cdkf_tf.data.record import Record
 from cdkf_tf.inference.sample.sampler import libraries
+from cdkf_tf.language import figures
 from cdkf_tf.parameters.declared import by_name, split_name
 from cdkf_tf.results.fit.derived import Derived
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, position_among
@@ -161,9 +162,13 @@ class Posterior(Reported):
         return posterior_plots.plot(axes, self._sample, names)
 
     def derive(
-        self, function: Callable[[Any], Any], level: float = 0.95, *, record: Any = None
+        self,
+        function: Callable[[Any], Any] | str | Sequence[str],
+        level: float = 0.95,
+        *,
+        record: Any = None,
     ) -> DerivedDraws:
-        """The posterior of a function of the parameters, such as `lambda p: 1 / p.tau`.
+        """The posterior of a function of the parameters, such as "1 / tau".
 
         `function` and `record` are as for `Fit.derive`. The result has the mean as `value`, the
         standard deviation as `stderr`, the credible `interval`, and `draws`. For a function that
@@ -171,13 +176,15 @@ class Posterior(Reported):
         """
         drawn, level = self._sample, as_level(level)
         position = None if record is None else position_among(self.records, record)
-        numeric = _counting_truth(function) if callable(function) else function
+        numeric, labels = figures.as_function(function, drawn.naming.declared, drawn.equations)
+        numeric = _counting_truth(numeric) if callable(numeric) else numeric
         quantity = quantity_of(numeric, drawn.naming, position)
         values = np.array([quantity.value(x) for x in drawn.rows])
         lost = ~np.isfinite(values).reshape(len(values), -1).all(1)
         if lost.any():
             raise ValueError(f"the function is not finite at {lost.sum()} of {lost.size} draws")
-        plain = Derived.of(values.mean(0), values.std(0, ddof=1), _ends(values, level), level)
+        moments = values.mean(0), values.std(0, ddof=1)
+        plain = Derived.of(*moments, _ends(values, level), level, labels=labels)
         draws = values.reshape(drawn.x.shape[:-1] + values.shape[1:])
         return DerivedDraws(**vars(plain), draws=draws)
 
@@ -242,14 +249,15 @@ class Posterior(Reported):
         return arviz.from_dict(variables, sample_stats=statistics, dims=dims, coords=coords)
 
     def save(self, path: Any) -> None:
-        """Write the draws and the records to one file, as data alone. The model is not saved."""
+        """Write the draws and the records to one file, with the model if it is of equations."""
         sample.save(self._sample, path)
 
     @classmethod
     def load(cls, path: Any, model: Any = None) -> "Posterior":
         """Open a saved posterior. No code in the file is run.
 
-        Predictions need `model`, which is checked to give the saved likelihood and priors.
+        One of equations opens whole. Any other needs `model` for its predictions, as for
+        `Fit.load`. The model is checked to give the saved likelihood and priors.
         """
         return cls(sample.load(path, model))
 

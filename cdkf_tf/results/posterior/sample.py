@@ -10,9 +10,10 @@ import numpy as np
 from cdkf_tf.data.record import Record
 from cdkf_tf.inference.sample.convergence import Mixing
 from cdkf_tf.inference.sample.sampler import STATISTICS
+from cdkf_tf.language.equations import Equations
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.named_values import Naming
-from cdkf_tf.results.storage import archive, saved_fit
+from cdkf_tf.results.storage import archive, saved_fit, saved_model
 from cdkf_tf.results.storage.archive import array, entry, texts
 from cdkf_tf.results.storage.saved_fit import NOT_THE_MODEL
 from cdkf_tf.support.arrays import Array
@@ -41,6 +42,7 @@ class Sampled:
     """The declared parameters that are free and have no prior."""
     source: tuple[Any, Problem] | None
     kept_identity: dict[str, Array] | None = None
+    kept_equations: Equations | None = None
 
     @classmethod
     def of(
@@ -62,6 +64,11 @@ class Sampled:
         return cls(records, naming, x, statistics, mixing, tuple(faults), remark, flat, source)
 
     @property
+    def equations(self) -> Equations | None:
+        """The model's, if it has any."""
+        return saved_model.equations_of(self.source, self.kept_equations)
+
+    @property
     def rows(self) -> Array:
         """The draws of all the chains, one in each row."""
         return self.x.reshape(-1, self.x.shape[-1])
@@ -81,7 +88,7 @@ class Sampled:
         """The model, knowing the records and the fixed values that it was sampled with."""
         if self.source is None:
             raise ValueError(
-                "this needs the model, and a saved posterior holds only data: open it with "
+                "this needs the model, and the posterior was opened without one: open it with "
                 "Posterior.load(path, model=...)"
             )
         return self.source[0].with_values(dict(self.naming.params), self.records)
@@ -122,16 +129,20 @@ def save(sample: Sampled, path: Any) -> None:
         "remark": sample.remark,
         "flat": sample.flat,
         "identity": _identity(sample),
+        **saved_model.content_of(sample.equations),
     }
     archive.write(path, _KIND, content)
 
 
 def load(path: Any, model: Any) -> Sampled:
-    """Read a posterior, and join it to its model if that is given."""
-    if model is not None and not hasattr(model, "engine"):
-        raise TypeError(f"model must be a Model or a NonlinearModel, not {type(model).__name__}")
+    """Read a posterior, and join it to the model that is given, or else to the one it holds."""
+    saved_model.require_model(model)
     sample = archive.read(path, _KIND, _sample_from)
-    return sample if model is None else replace(sample, source=(model, _problem_of(sample, model)))
+    values = _identity(sample)["declared_values"]
+    source = saved_model.joined(
+        path, model, sample.equations, values, lambda one: (one, _problem_of(sample, one))
+    )
+    return replace(sample, source=source)
 
 
 def _sample_from(content: dict[str, Any]) -> Sampled:
@@ -155,6 +166,7 @@ def _sample_from(content: dict[str, Any]) -> Sampled:
         texts(content, "flat"),
         source=None,
         kept_identity=identity,
+        kept_equations=saved_model.equations_from(content),
     )
 
 

@@ -1,5 +1,6 @@
 """What a saved fit holds. docs/reference/storage.md describes it, and `archive` the container."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from cdkf_tf.inference.profile.intervals import Intervals
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings, Review, log_prior_of
 from cdkf_tf.results.fit.named_values import Naming
-from cdkf_tf.results.storage import archive
+from cdkf_tf.results.storage import archive, saved_model
 from cdkf_tf.results.storage.archive import array, entry, texts
 from cdkf_tf.support.arrays import Array
 
@@ -76,6 +77,7 @@ def save(findings: Findings, path: Any) -> None:
         "intervals": {"ends": found.ends, "profiled": found.profiled},
         "review": review._asdict(),
         "identity": _identity(findings),
+        **saved_model.content_of(findings.equations),
     }
     archive.write(path, _KIND, content)
 
@@ -94,11 +96,11 @@ def _identity(findings: Findings) -> dict[str, Any]:
 
 
 def load(path: Any, model: Any) -> Findings:
-    """Read a fit, and join it to its model if that is given."""
-    if model is not None and not hasattr(model, "engine"):
-        raise TypeError(f"model must be a Model or a NonlinearModel, not {type(model).__name__}")
+    """Read a fit, and join it to the model that is given, or else to the one that it holds."""
+    saved_model.require_model(model)
     findings = archive.read(path, _KIND, _findings_from)
-    return findings if model is None else _with_model(findings, model)
+    values, join = _identity(findings)["declared_values"], functools.partial(_with_model, findings)
+    return saved_model.joined(path, model, findings.equations, values, join) or findings
 
 
 def _findings_from(content: dict[str, Any]) -> Findings:
@@ -136,6 +138,7 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         ),
         kept_intervals={(SUMMARY_LEVEL, "wald"): Intervals(ends, profiled)},
         kept_identity=identity,
+        kept_equations=saved_model.equations_from(content),
     )
 
 
