@@ -28,6 +28,23 @@ class _Node(NamedTuple):
     attributes: dict[str, Any]
 
 
+class Op(NamedTuple):
+    """An op that is about to be applied."""
+
+    kind: str
+    name: str
+    """As it was traced, with its name scopes."""
+    inputs: list[Any]
+    attributes: dict[str, Any]
+    each_depends: list[frozenset[int]]
+    """For each input, the positions of the formula's arguments that it depends on."""
+
+    @property
+    def depends(self) -> frozenset[int]:
+        """The same for the op."""
+        return frozenset().union(*self.each_depends)
+
+
 class Formula:
     """`function(*tensors)` for these shapes. It keeps no reference to `function`, and pickles."""
 
@@ -43,36 +60,58 @@ class Formula:
             lambda output: tf.TensorSpec(output.shape, output.dtype), traced.structured_outputs
         )
         """A `tf.TensorSpec` for each output, nested as `function` returns them."""
-        self._nodes, self._results = _read(traced.graph, len(specs))
+        self._nodes, self._names, self._results = _read(traced.graph, len(specs))
 
     def first(self, *tensors: Any) -> tf.Tensor:
         """The first output alone. The nodes that were traced after it are spared."""
         result = self._results[0]
-        return self._apply(tensors, self._nodes[: result[0] + 1], result)
+        return self._apply(tensors, result[0] + 1, result)
 
     def __call__(self, *tensors: Any) -> Any:
         """Apply the ops, at once or in the graph being traced. A gradient tape sees each."""
-        results = self._apply(tensors, self._nodes, self._results)
+        return self.rewritten(None, *tensors)
+
+    def rewritten(self, rule: Callable[[Op], Any] | None, *tensors: Any) -> Any:
+        """The same, but an op gives way to what the `rule` returns for it, unless that is None."""
+        results = self._apply(tensors, len(self._nodes), self._results, rule)
         return tf.nest.pack_sequence_as(self.outputs, results)
 
-    @staticmethod
-    def _apply(tensors: tuple[Any, ...], nodes: list[_Node], wanted: Any) -> Any:
+    @property
+    def kinds(self) -> set[str]:
+        """The types of its ops."""
+        return {node.kind for node in self._nodes}
+
+    def _apply(self, tensors: tuple[Any, ...], count: int, wanted: Any, rule: Any = None) -> Any:
         made: list[Any] = []
+        depends: list[frozenset[int]] = []
 
         def fetch(source: _Reference | list[_Reference]) -> Any:
             return (
                 list(map(fetch, source)) if isinstance(source, list) else made[source[0]][source[1]]
             )
 
-        for kind, inputs, attributes in nodes:
+        def depends_of(source: _Reference | list[_Reference]) -> frozenset[int]:
+            if isinstance(source, list):
+                return frozenset().union(*map(depends_of, source))
+            return depends[source[0]]
+
+        for (kind, inputs, attributes), name in zip(self._nodes[:count], self._names, strict=False):
+            own: frozenset[int] = frozenset()
             if kind == _ARGUMENT:
                 result = tf.convert_to_tensor(tensors[attributes["position"]], tf.float64)
+                own = frozenset([attributes["position"]])
             elif kind == _CONSTANT:
                 result = tf.constant(attributes["value"])
             else:
-                sources = {name: fetch(source) for name, source in inputs.items()}
-                result = getattr(tf.raw_ops, kind)(**sources, **attributes)
+                sources, result = {key: fetch(source) for key, source in inputs.items()}, None
+                if rule:
+                    each = list(map(depends_of, inputs.values()))
+                    op = Op(kind, name, list(sources.values()), attributes, each)
+                    result, own = rule(op), op.depends
+                if result is None:
+                    result = getattr(tf.raw_ops, kind)(**sources, **attributes)
             made.append([result] if tf.is_tensor(result) else result)
+            depends.append(own)
         return fetch(wanted)
 
 
@@ -87,8 +126,8 @@ def _without_functions() -> Iterator[None]:
         tf.config.run_functions_eagerly(before)
 
 
-def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[_Reference]]:
-    """The nodes that the outputs need, with equal ones merged, and where the outputs stand."""
+def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[str], list[_Reference]]:
+    """The nodes that the outputs need, with equal ones merged, their names, and the outputs' places."""
     needed, waiting = set(), [output.op for output in graph.outputs]
     while waiting:
         op = waiting.pop()
@@ -103,6 +142,7 @@ def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[_Reference]]:
         leaves[inside.op.name] = _Node(_CONSTANT, {}, {"value": outside.numpy()})
 
     nodes: list[_Node] = []
+    names: list[str] = []
     positions: dict[str, int] = {}
     places: dict[str, _Reference] = {}
     for op in graph.get_operations():
@@ -116,8 +156,9 @@ def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[_Reference]]:
         position = positions.setdefault(_content(node), len(nodes))
         if position == len(nodes):
             nodes.append(node)
+            names.append(op.name)
         places |= {tensor.name: (position, i) for i, tensor in enumerate(op.outputs)}
-    return nodes, [places[output.name] for output in graph.outputs]
+    return nodes, names, [places[output.name] for output in graph.outputs]
 
 
 def _node_of(op: tf.Operation, sources: list[_Reference]) -> _Node:

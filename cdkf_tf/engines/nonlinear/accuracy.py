@@ -13,12 +13,15 @@ ROUNDS = 5
 FINEST = 1e-14
 """Below this tolerance a solver would chase rounding."""
 
+# A solver that chooses its steps is checked against itself at this share of its tolerance.
+_TIGHTER = 1 / 30
 # The difference from a finer result is only an estimate: at a kink it is half of the error.
 _MARGIN = 0.5
 # ln L may be near zero by chance. It then counts as this large, plus this much for each reading.
 _LEAST_SIZE, _SIZE_EACH = 0.1, 1e-3
 _COARSEST, _MOST_SHARE = 1e-3, 100
-_ADAPTIVE_SHARE = {"dopri5": 1e-2, "bdf": 1e-3}
+# Of rtol. RK4's estimate of a step's error is of a lower order than the step, and so too large.
+_ADAPTIVE_SHARE = {"rk4": 10, "dopri5": 1e-2, "bdf": 1e-3}
 # The strain goes as the fourth power of a rate and the error as the fifth. So a rate may double
 # before the steps count as far off, and the error is then 32 times what it was.
 _STRAIN_GROWTH = 16
@@ -43,6 +46,14 @@ class Plan(NamedTuple):
         """The plan with these counts."""
         return cls(tolerance, frozen(counts), int(counts.max()))
 
+    def tighter(self, course: Course) -> "Plan":
+        """For a solver that chooses its steps, a plan whose error is a small part of this one's.
+
+        An interval that takes a single RK4 step might do so at any tolerance, so it is divided.
+        """
+        counts = 2 * self.counts if course.method.solver == "rk4" else self.counts
+        return Plan.of(max(self.tolerance * _TIGHTER, FINEST), counts)
+
     def bearing(self, strains: Array) -> "Plan":
         """The same, given its strains at a point where it keeps the tolerance."""
         least = min(_HARMLESS * self.tolerance, _UNSTABLE)
@@ -57,7 +68,8 @@ def first_tolerance(course: Course) -> float:
     On a short one, steps cost less than a second round would.
     """
     method = course.method
-    share = _ADAPTIVE_SHARE.get(method.solver, min(course.batch.count / 100, _MOST_SHARE))
+    share = min(course.batch.count / 100, _MOST_SHARE)
+    share = share if course.counts_steps else _ADAPTIVE_SHARE[method.solver]
     return min(max(method.rtol * share, FINEST), _COARSEST)
 
 
@@ -73,6 +85,6 @@ def warn_of_doubt(course: Course, doubt: float, what: str = "ln L") -> None:
         warn(
             f"{what} could not be brought within rtol={course.method.rtol:g}: finer steps still "
             f"change it by {doubt:.2g}. The cause may be rounding, as after a very large x0_cov, "
-            "a drift that jumps, or chaos with too little process noise",
+            "a state that only just touches a switch, or chaos with too little process noise",
             PrecisionWarning,
         )

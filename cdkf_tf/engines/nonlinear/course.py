@@ -9,10 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.nonlinear.pieces import pieces_of
 from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
-from cdkf_tf.kernels.nonlinear.system import Control, Records, Steps
+from cdkf_tf.kernels.nonlinear.system import Control, Laws, Records, Steps
 from cdkf_tf.runtime.compilation import Cache, Graph, current_device
 from cdkf_tf.support import waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
@@ -63,10 +64,21 @@ def _lay_out(batch: Batch) -> _Laid:
         for part in (batch.step_times, batch.step_lengths)
     )
     return _Laid(
-        Steps(time, length, batch.tensors.data.samples),
+        Steps(time, length, batch.tensors.data.samples, ()),
         tf.constant(spans),
         np.ones(batch.length, np.int32),
     )
+
+
+def _needs_varying_steps(method: Method, laws: Laws, batch: Batch) -> bool:
+    """Whether the moments' equations may be other than smooth within an interval."""
+    structure = method.structure
+    reads = laws.drift_switches.reads | (laws.G_switches.reads if laws.G_switches else set())
+    if laws.is_delayed or reads - {"u"} or (reads and batch.order):
+        return True
+    # Sigma points are a root of P, so they too start at a root of zero.
+    singular = method.filter == "ukf" and structure.n > 1 and structure.starts_exactly
+    return method.solver == "rk4" and (singular or structure.starts_at_a_root)
 
 
 class Course:
@@ -80,11 +92,18 @@ class Course:
                 "needs a row of y"
             )
         self.laws = self.structure.laws(batch.r)
-        self.counts_steps = method.solver == "rk4"
+        self.finds_events = _needs_varying_steps(method, self.laws, batch)
+        self.counts_steps = method.solver == "rk4" and not self.finds_events
         """Whether a plan fixes the steps. Otherwise the solver chooses them as it goes."""
-        self.admit(4 * self.structure.n * (self.structure.n + 1))
+        n, switches = self.structure.n, self.laws.drift_switches.count * self.finds_events
+        self.admit(4 * n * (n + 1) + 3 * switches * FILTERS[method.filter].count(n))
         laid = batch.memo.get(_Laid, lambda: _lay_out(batch))
         self.steps, self.ones = laid.steps, laid.ones
+        self.pieces: Any = ()
+        if self.laws.is_delayed:
+            r = self.laws.r
+            self.pieces, rows = batch.memo.get((pieces_of, r), lambda: pieces_of(batch, r))
+            self.steps = self.steps._replace(rows=rows)
         self._spans, self._room = laid.spans, laid.spans.shape[0]
         self._shapes = (batch.length, self._room, batch.r, batch.order)
         self._options = (batch.has_impulses, batch.has_errors)
@@ -101,7 +120,7 @@ class Course:
         points, count = len(values) if values.ndim == 3 else 1, len(self.batch.records)
         table = np.zeros((self._room, values.shape[-1]))
         table[: points * count].reshape(points, count, values.shape[-1])[:] = values
-        return Records(table, self._spans, np.array(points * count, np.int32))
+        return Records(table, self._spans, np.array(points * count, np.int32), self.pieces)
 
     def by_point(self, run: Callable[..., tf.Tensor], *stacks: Array) -> Array:
         """The rows that `run` gives for as many points at a time as have room, K×records×…."""
@@ -147,10 +166,17 @@ class Course:
     ) -> Graph:
         method = self.method
         small = self.structure.n <= _UNROLL_STATES and method.filter == "ekf"
-        unrolled = often and small and self.batch.length >= _UNROLL_LENGTH
+        unrolled = often and small and self.counts_steps and self.batch.length >= _UNROLL_LENGTH
 
         def trace() -> Graph:
-            setup = Setup(self.laws, method.filter, method.solver, self.batch.order, unrolled)
+            setup = Setup(
+                self.laws,
+                method.filter,
+                method.solver,
+                self.batch.order,
+                unrolled,
+                self.finds_events,
+            )
             return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
 
         key = (kernel, self._shapes, self._options, unrolled, *static.items())

@@ -9,6 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.kernels.nonlinear.moments import Filter
+from cdkf_tf.kernels.nonlinear.solver import CHATTERS
 from cdkf_tf.kernels.nonlinear.sweep import Progress
 from cdkf_tf.kernels.nonlinear.system import Event, Interval, Reading, event_of
 from cdkf_tf.kernels.scan import read
@@ -21,7 +23,13 @@ _GROWN, _EXPLODED = 1e6, 1e30
 _OVERFLOW, _STIFF = 300, 20
 _DOMAIN = (
     "as where it takes the root or logarithm of a number that is not positive: keep the state "
-    "within the domain, as with tf.sqrt(tf.maximum(x[0], 1e-9))"
+    "within the domain, with nonnegative= or as in tf.sqrt(tf.maximum(x[0], 0))"
+)
+_CHATTER = (
+    "the drift chatters along a switch before {}: on each side it drives the state back to the "
+    "other, as dry friction does at rest. Write a smooth switch in its place, such as "
+    "tf.tanh(v / w) for tf.sign(v), or tf.sigmoid((x - limit) / w) for x > limit, with a small "
+    "width w. For a state that is to stop at zero, use nonnegative="
 )
 
 
@@ -36,18 +44,23 @@ class _Path(NamedTuple):
 
 def require_finished(course: Course, values: Array, progress: Progress) -> None:
     """Raise an UndefinedLikelihoodError that names the cause, if the pass stopped short."""
+    if int(progress.failed) >= 0:
+        raise deferred(functools.partial(cause, course, values, progress))
+
+
+def deferred(inquire: Callable[[], UndefinedLikelihoodError]) -> UndefinedLikelihoodError:
+    """An error that is inquired into only if it reaches the user."""
+    return UndefinedLikelihoodError(_Cause(inquire))
+
+
+def cause(course: Course, values: Array, progress: Progress) -> UndefinedLikelihoodError:
+    """Why a pass stopped short."""
     step = int(progress.failed)
-    if step < 0:
-        return
-
-    def verdict() -> UndefinedLikelihoodError:
-        try:
-            with np.errstate(all="ignore"):
-                return _Inquiry(course, course.values_at(values, step), step, progress).verdict()
-        except UndefinedLikelihoodError as error:
-            return error
-
-    raise (SolverError if ran_out(course, progress) else UndefinedLikelihoodError)(_Cause(verdict))
+    try:
+        with np.errstate(all="ignore"):
+            return _Inquiry(course, course.values_at(values, step), step, progress).verdict()
+    except UndefinedLikelihoodError as error:
+        return error
 
 
 class _Cause:
@@ -87,9 +100,10 @@ class _Inquiry:
 
     def __init__(self, course: Course, values: Array, step: int, progress: Progress) -> None:
         self._course, self._values, self._progress = course, values, progress
-        self._event: Event = tf.nest.map_structure(
-            np.asarray, event_of(read(course.steps, step), course.laws.r, course.batch.order)
-        )
+        event = event_of(read(course.steps, step), course.laws.r, course.batch.order, course.pieces)
+        self._event: Event = tf.nest.map_structure(np.asarray, event)
+        self._filter = Filter(course.laws, "ekf")
+        self._constants, self._prior = self._filter.begin(tf.constant(values))
         self._sample = course.batch.describe_step(step)
         self._record = self._sample.partition(" of ")[2]
 
@@ -98,6 +112,8 @@ class _Inquiry:
         self._course.structure.evaluate(self._values)
         interval = self._event.interval
         x = tf.nest.flatten(self._progress.state)[0].numpy()[:, 0]
+        if int(self._progress.steps) == CHATTERS:
+            return self._error(_CHATTER.format(self._sample), SolverError)
         if interval.length > 0:
             x = self._after_impulse(x)
             fault = self._fault_at(0.0, x)
@@ -129,8 +145,11 @@ class _Inquiry:
     def _compute(self, law: Any, t: Array, x: Array, u: Array) -> Any:
         return self._course.structure.compute(law, t, x[:, None], u, self._values)
 
+    def _inputs(self, share: float) -> tuple[Any, Any]:
+        return self._filter.inputs((self._constants, self._event.interval), share, self._prior)
+
     def _drift(self, share: float, x: Array) -> tuple[Array, Array]:
-        t, u = self._event.interval.at(share)
+        t, u = self._inputs(share)
         f, F = self._compute(self._course.laws.drift, t, x, u)
         return f[:, 0], F
 
@@ -147,7 +166,7 @@ class _Inquiry:
         f, F = self._drift(share, x)
         parts = {"drift": f, "the derivative of drift": F}
         if self._course.laws.G is not None:
-            t, u = self._event.interval.at(share)
+            t, u = self._inputs(share)
             parts["G"] = self._compute(self._course.laws.G, t, x, u)
         for name, part in parts.items():
             if not np.isfinite(part).all():
@@ -194,14 +213,15 @@ class _Inquiry:
         else:
             cause = (
                 f"the solver {limit} (max_steps={method.max_steps}, rtol={method.rtol:g}). Raise "
-                'these, or use solver="dopri5" if the drift jumps and "bdf" if it is stiff'
+                'these, or use solver="bdf" if the drift is stiff'
             )
             if method.filter == "ukf":
                 cause += '. The points of filter="ukf" may also have left the drift\'s domain'
         return self._error(cause, SolverError)
 
     def _reading_fault(self, reading: Reading, x: Array) -> UndefinedLikelihoodError:
-        laws, arguments = self._course.laws, (reading.time, x, reading.u)
+        laws = self._course.laws
+        arguments = reading.time, x, self._filter.input_at(self._constants, reading)
         where = f" at {self._sample}, where x = {_listed(x)}"
         seen = reading.observed[:, 0] > 0
         names = ("output", "the derivative of output")

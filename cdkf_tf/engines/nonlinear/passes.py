@@ -51,11 +51,11 @@ def _as_they_are(course: Course, points: Array, plan: Plan, blur: float, window:
     free, p = course.structure.parameters.free, points.shape[-1]
     if course.method.solver == "rk4":
         capacity = next((c for c in _CAPACITIES if c >= plan.most), course.method.max_steps)
-        capacity = _CAPACITIES[0] if window == NEVER else capacity
+        capacity = _CAPACITIES[0] if window == NEVER or course.finds_events else capacity
 
         def run(values: Array) -> Any:
             arguments = _arguments(course, values, plan, blur, window)
-            return course.run(likelihood.criterion, *arguments, often=True, capacity=capacity)
+            return course.run(likelihood.criterion, *arguments, **_options(course, capacity))
 
         rows = course.by_point(run, points)
         return Found(rows[..., 0], rows[..., 1 + free], rows[..., 1 + p :])
@@ -76,7 +76,7 @@ def survey(course: Course, values: Array, plan: Plan, blur: float, *, often: boo
         course.control(plan.tolerance),
         np.array(blur),
         often=often,
-        watch_slope=course.structure.may_start_exactly and course.counts_steps,
+        watch_slope=_watches_slope(course),
     )
 
 
@@ -85,11 +85,20 @@ def compiling(course: Course, values: Array) -> AbstractContextManager[None]:
     if not course.counts_steps:
         return nullcontext()
     arguments = _arguments(course, values, Plan(1.0, course.ones), 0.0, NEVER)
-    return course.compiling(likelihood.criterion, *arguments, often=True, capacity=_CAPACITIES[0])
+    return course.compiling(likelihood.criterion, *arguments, **_options(course, _CAPACITIES[0]))
+
+
+def _watches_slope(course: Course) -> bool:
+    return course.structure.may_start_exactly and course.method.solver == "rk4"
+
+
+def _options(course: Course, capacity: int) -> dict[str, Any]:
+    return {"often": True, "capacity": capacity, "watch_slope": _watches_slope(course)}
 
 
 def _arguments(
     course: Course, values: Array, plan: Plan, blur: float, window: Window
 ) -> tuple[Any, ...]:
     bounds = tuple(map(np.array, window))
-    return course.records(values), course.steps, plan.counts, bounds, np.array(blur)
+    control = course.control(plan.tolerance)
+    return course.records(values), course.steps, plan.counts, bounds, control, np.array(blur)

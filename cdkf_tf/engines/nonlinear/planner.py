@@ -1,5 +1,6 @@
 """The choice of a plan that keeps chi within `rtol` at one point, which is a row or a table."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -11,9 +12,8 @@ from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER, Found, Window
 from cdkf_tf.kernels.nonlinear import rk4
 from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.errors import UndefinedLikelihoodError
 
-# A solver that chooses its steps is checked against itself at this share of its tolerance.
-_TIGHTER = 1 / 30
 # Up to this many times the allowance, the split steps of the survey are well within it.
 _JUST_FAILING = 12
 _OVERSHOOT, _LEAST_SHARE, _TIGHTENING = 1.5, 1e-4, 2.0
@@ -48,7 +48,7 @@ def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool =
 def finer(course: Course, plan: Plan) -> Plan:
     """A plan whose error is a small part of this one's."""
     if not course.counts_steps:
-        return plan._replace(tolerance=max(plan.tolerance * _TIGHTER, FINEST))
+        return plan.tighter(course)
     # With twice as many steps, a periodic drift could show the same phase to both.
     return Plan.of(plan.tolerance, 2 * plan.counts + np.sign(plan.counts))
 
@@ -117,14 +117,19 @@ def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:
     return Plan.of(max(tolerance, FINEST), np.minimum(more, most).astype(np.int32))
 
 
+def _failure(course: Course, values: Array, plan: Plan, blur: float) -> UndefinedLikelihoodError:
+    progress = passes.survey(course, values, plan, blur).progress
+    if int(progress.failed) < 0:
+        return course.structure.undefined("ln L is not finite", values)
+    return failures.cause(course, values, progress)
+
+
 def _choose_tolerance(course: Course, values: Array, blur: float, window: Window) -> Chosen:
     plan = Plan(first_tolerance(course), course.ones)
     found, chosen = _at(course, values, plan, blur, NEVER), None
     for _ in range(ROUNDS):
         if not np.isfinite(found.chi).all():
-            failures.require_finished(
-                course, values, passes.survey(course, values, plan, blur).progress
-            )
+            raise failures.deferred(functools.partial(_failure, course, values, plan, blur))
         tighter = finer(course, plan)
         closer = _at(course, values, tighter, blur, NEVER)
         if chosen is not None and not np.isfinite(closer.chi).all():

@@ -6,7 +6,6 @@ import tensorflow as tf
 from cdkf_tf.engines import paths
 from cdkf_tf.engines.nonlinear import failures
 from cdkf_tf.engines.nonlinear.accuracy import (
-    FINEST,
     ROUNDS,
     Plan,
     allowance,
@@ -22,7 +21,6 @@ from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.kernels.nonlinear.system import Belief, Steps
 from cdkf_tf.support.arrays import Array, require_memory, roots
 
-_TIGHTER = 1 / 16
 # The means of two passes must agree to this many times rtol. The finer one is then used.
 _MEANS_AGREE = 10
 _NEGLIGIBLE = 1e-6
@@ -54,7 +52,7 @@ class _Pass:
 
     def _finer(self) -> Plan:
         if not self._course.counts_steps:
-            return self.plan._replace(tolerance=max(self.plan.tolerance * _TIGHTER, FINEST))
+            return self.plan.tighter(self._course)
         return self.plan._replace(counts=self._padded(2 * self.found.steps))
 
     def _doubts(self, chi: float, found: Passage) -> tuple[float, float]:
@@ -162,7 +160,7 @@ def smooth(course: Course, values: Array) -> Moments:
     # Steps of no length and with no impulse give the outputs at the smoothed states.
     sample = _unread(course.steps).sample
     sample = sample._replace(v=tf.zeros_like(sample.v), variance=tf.zeros_like(sample.variance))
-    still = Steps(course.steps.time, tf.zeros_like(course.steps.length), sample)
+    still = course.steps._replace(length=tf.zeros_like(course.steps.length), sample=sample)
     everywhere = Restarts(np.ones(len(P), bool), Belief(run.found.belief.x + shift, P))
     return _at_samples(course, run.again(still, everywhere))
 

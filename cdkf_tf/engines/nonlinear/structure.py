@@ -1,6 +1,7 @@
 """A nonlinear model's callables, traced once with their Jacobians, and with shapes checked."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.engines.nonlinear.expression import Expression, scalars_of, with_jacobian
 from cdkf_tf.engines.nonlinear.vectors import InputProbe, Vector
 from cdkf_tf.kernels.nonlinear.system import Declared, Laws
 from cdkf_tf.parameters import callables
@@ -44,10 +46,8 @@ class Structure:
     def __init__(
         self, given: Given, parameters: Parameters, inputs: int | None, nonnegative: Any
     ) -> None:
-        if given.delay is not None or len(nonnegative):
-            raise NotImplementedError("delay and nonnegative")
         self.parameters = parameters
-        tracer = _Tracer(given, parameters)
+        tracer = _Tracer(given, parameters, nonnegative)
         self.n = tracer.n
         self._exact_inputs = inputs is not None
         if inputs is None:
@@ -59,6 +59,18 @@ class Structure:
         declared = self.evaluate(parameters.values)
         self.may_start_exactly = callable(given.x0_cov) or not declared.x0_cov.diagonal().all()
         """Whether a state can begin with no variance."""
+        laws = self._laws[self.r]
+        self.nonnegative = laws.nonnegative
+        if (declared.x0_mean[laws.nonnegative] < 0).any():
+            raise ValueError(
+                f"x0_mean is {declared.x0_mean.ravel().tolist()}, but the states "
+                f"{np.flatnonzero(laws.nonnegative).tolist()} are declared nonnegative"
+            )
+        self.starts_exactly = not declared.x0_cov.diagonal().all()
+        self.starts_at_a_root = laws.drift_switches.has_root_of_zero(
+            declared.x0_mean, parameters.values
+        )
+        """Both are as declared. At the root of zero the drift has no slope."""
         self._has_correlations = any(
             self._is_correlated(name) for name in _COVARIANCES if callable(getattr(given, name))
         )
@@ -96,6 +108,12 @@ class Structure:
         """Raise UndefinedLikelihoodError unless it is finite, and a covariance if it should be."""
         if not np.isfinite(matrix).all():
             raise self.undefined(f"{name} holds NaN or infinity{where}", values)
+        if name == "delay" and (matrix < 0).any():
+            raise self.undefined(
+                f"delay is {matrix.min():g}, but a dead time cannot be negative: if it is a "
+                "parameter, give it lower=0",
+                values,
+            )
         fault = covariance_fault(matrix) if name in _COVARIANCES else None
         if fault:
             raise self.undefined(f"{name} {fault}{where}", values)
@@ -140,7 +158,7 @@ class Structure:
 class _Tracer:
     """Calls the user's callables. n is known from the start, and m once the output is traced."""
 
-    def __init__(self, given: Given, parameters: Parameters) -> None:
+    def __init__(self, given: Given, parameters: Parameters, nonnegative: Any) -> None:
         _refuse_starts(given.x0_cov)
         self._parameters = parameters
         self._functions = {
@@ -161,6 +179,7 @@ class _Tracer:
             )
         require_memory(4000 * self.n**2, f"a model of {self.n} states")
         self._states = f"x0_mean has {self.n} entries"
+        self._nonnegative = _as_mask(nonnegative, self.n)
 
     def _unshaped(self, values: tf.Tensor) -> dict[str, tf.Tensor]:
         th = self._parameters.view(values)
@@ -186,6 +205,9 @@ class _Tracer:
         except (TypeError, ValueError):
             if not probe.read_whole:
                 raise
+        delays = self._raw.outputs.get("delay", _SCALAR).shape
+        if delays.rank and (probe.read_whole or delays.num_elements() > probe.needed > 0):
+            return delays.num_elements()
         return None if probe.read_whole else probe.needed
 
     def for_any_inputs(self) -> dict[int, Laws]:
@@ -208,24 +230,50 @@ class _Tracer:
         """Trace everything, for this many inputs."""
         specs = (_SCALAR, _column(self.n), _column(inputs), self._values)
 
-        def traced(convert: Callable[..., Any], name: str) -> Formula:
-            def function(t: tf.Tensor, x: tf.Tensor, u: tf.Tensor, values: tf.Tensor) -> Any:
-                entries = tf.unstack(tf.reshape(x, [-1]))
-                vector = Vector(tf.unstack(tf.reshape(u, [-1])), "u", f"there are {inputs} inputs")
-                return convert(name, entries, lambda: self._call(name, t, entries, vector, values))
+        def entries(name: str, t: Any, u: Any, values: Any, *x: tf.Tensor) -> Any:
+            vector = Vector(scalars_of(u), "u", f"there are {inputs} inputs")
+            seen = [
+                tf.maximum(one, 0) if bounded else one
+                for one, bounded in zip(x, self._nonnegative, strict=True)
+            ]
+            return self._checked(name, self._call(name, t, seen, vector, values))
 
-            return Formula(function, specs)
+        def expression(function: Callable[..., Any]) -> Expression:
+            return Expression(Formula(function, (_SCALAR, *specs[2:], *[_SCALAR] * self.n)))
 
-        drift, output = (traced(self._with_jacobian, name) for name in ("drift", "output"))
-        G, v_cov = (
-            traced(self._noise, name) if name in self._functions else None
-            for name in ("G", "v_cov")
-        )
+        def law(name: str) -> Formula:
+            def as_written(t: Any, x: Any, u: Any, values: Any) -> Any:
+                states = scalars_of(x)
+                return with_jacobian(states, lambda: entries(name, t, u, values, *states))
+
+            # A gradient of the user's own is kept only by calling the function again.
+            plain = found[name].is_plain and name in ("drift", "output")
+            return Formula(as_written, specs) if plain else found[name].natural
+
+        found = {name: expression(functools.partial(entries, name)) for name in self._functions}
+        laws = {name: law(name) for name in found}
+        motion, G = found["drift"], laws.get("G")
+        if self._nonnegative.any():
+            motion = expression(functools.partial(self._held, motion.plain))
 
         def declared(values: tf.Tensor) -> Declared:
-            return self._shaped(self._raw(values), None if G is None else G.outputs.shape[1])
+            noises = None if G is None else G.outputs.shape[1]
+            return self._shaped(self._raw(values), noises, inputs)
 
-        return Laws(Formula(declared, (self._values,)), drift, output, G, v_cov, inputs)
+        return Laws(
+            Formula(declared, (self._values,)),
+            *(laws["drift"], laws["output"], G, laws.get("v_cov"), inputs),
+            *(motion, found.get("G"), self._nonnegative, "delay" in self._matrices),
+        )
+
+    def _held(self, drift: Formula, t: Any, u: Any, values: Any, *x: tf.Tensor) -> list[tf.Tensor]:
+        """The drift, but a nonnegative state that is at zero does not fall."""
+
+        def held(state: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
+            return tf.where(tf.where(state > 0, np.float64(1), rate) < 0, np.float64(0), rate)
+
+        each = zip(x, drift(t, u, values, *x), self._nonnegative, strict=True)
+        return [held(state, rate) if bounded else rate for state, rate, bounded in each]
 
     def _call(
         self, name: str, t: tf.Tensor, x: list[tf.Tensor], u: Vector, values: tf.Tensor
@@ -240,12 +288,12 @@ class _Tracer:
             value,
         )
 
-    def _with_jacobian(
-        self, name: str, x: list[tf.Tensor], call: Callable[[], Any]
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        with tf.GradientTape(persistent=True) as tape:
-            tape.watch(x)
-            entries = _scalars(call(), name)
+    def _checked(self, name: str, value: Any) -> Any:
+        """What a function returned, as a list of scalars or as the matrix of a noise."""
+        if name in ("G", "v_cov"):
+            matrix = callables.to_tensor(value, name, strict=True)
+            return self._as_G(matrix) if name == "G" else self._as_v_cov(matrix)
+        entries = _scalars(value, name)
         if name == "drift" and len(entries) != self.n:
             raise ValueError(
                 f"drift returns {len(entries)} values but {self._states}: each state needs one in "
@@ -255,17 +303,7 @@ class _Tracer:
             self.m = self.m or len(entries)
             if not entries or len(entries) != self.m:
                 raise ValueError(f"output returns {len(entries)} values")
-        value, zero = tf.reshape(tf.stack(entries), (-1, 1)), tf.zeros((), tf.float64)
-        slopes = [
-            zero if slope is None else tf.convert_to_tensor(slope)
-            for entry in entries
-            for slope in tape.gradient(entry, x)
-        ]
-        return value, tf.reshape(tf.stack(slopes), (-1, self.n))
-
-    def _noise(self, name: str, _: list[tf.Tensor], call: Callable[[], Any]) -> tf.Tensor:
-        matrix = callables.to_tensor(call(), name, strict=True)
-        return self._as_G(matrix) if name == "G" else self._as_v_cov(matrix)
+        return entries
 
     def _as_G(self, matrix: tf.Tensor) -> tf.Tensor:
         if is_zero(matrix):
@@ -278,7 +316,7 @@ class _Tracer:
     def _as_v_cov(self, matrix: tf.Tensor) -> tf.Tensor:
         return as_square(matrix, "v_cov", self.m, f"output returns {self.m} values")
 
-    def _shaped(self, given: dict[str, tf.Tensor], noises: int | None) -> Declared:
+    def _shaped(self, given: dict[str, tf.Tensor], noises: int | None, r: int) -> Declared:
         G: Any = self._as_G(given["G"]) if "G" in given else ()
         noises = noises or G.shape[1]
         return Declared(
@@ -287,7 +325,26 @@ class _Tracer:
             G,
             as_square(given["w_cov"], "w_cov", noises, f"G has {noises} columns"),
             self._as_v_cov(given["v_cov"]) if "v_cov" in given else (),
+            _as_delays(given["delay"], r) if "delay" in given else (),
         )
+
+
+def _as_delays(given: tf.Tensor, inputs: int) -> tf.Tensor:
+    if not inputs:
+        raise ValueError("delay is given, but the model's functions read no input to delay")
+    if given.shape.rank == 0:
+        return given * np.ones(inputs)
+    return as_matrix(given, "delay", inputs, 1, "each input needs one dead time")[:, 0]
+
+
+def _as_mask(positions: Any, n: int) -> np.ndarray:
+    listed = np.ravel(() if positions is None else positions)
+    if listed.size and (listed.dtype.kind not in "iu" or listed.min() < -n or listed.max() >= n):
+        raise ValueError(
+            f"nonnegative is {positions!r}, but must list positions of states, which are whole "
+            f"numbers from 0 to {n - 1}"
+        )
+    return np.isin(np.arange(n), listed % n)
 
 
 @contextlib.contextmanager

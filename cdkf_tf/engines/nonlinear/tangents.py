@@ -21,6 +21,7 @@ class Tangents(NamedTuple):
     w_cov: Array
     v_cov: Array
     D: Array | None
+    delay: Array | None
 
 
 def tangents_at(structure: Structure, t: float, x: Array, u: Array, values: Array) -> Tangents:
@@ -46,4 +47,5 @@ def tangents_at(structure: Structure, t: float, x: Array, u: Array, values: Arra
     G = declared.G if laws.G is None else laws.G(*arguments).numpy()
     v_cov = declared.v_cov if laws.v_cov is None else laws.v_cov(*arguments).numpy()
     start = declared.x0_mean - x[:, None]
-    return Tangents(F, C, G, H, start, declared.x0_cov, declared.w_cov, v_cov, D)
+    delay = np.pad(declared.delay, (0, u.size - laws.r)) if laws.is_delayed else None
+    return Tangents(F, C, G, H, start, declared.x0_cov, declared.w_cov, v_cov, D, delay)

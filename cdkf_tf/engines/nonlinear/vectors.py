@@ -84,6 +84,10 @@ class Vector:
     __rtruediv__ = _arithmetic(operator.truediv, reflected=True)
     __lt__, __le__ = _arithmetic(operator.lt), _arithmetic(operator.le)
     __gt__, __ge__ = _arithmetic(operator.gt), _arithmetic(operator.ge)
+    __eq__, __ne__ = _arithmetic(tf.equal), _arithmetic(tf.not_equal)
+    __mod__, __rmod__ = _arithmetic(operator.mod), _arithmetic(operator.mod, reflected=True)
+    __floordiv__ = _arithmetic(operator.floordiv)
+    __rfloordiv__ = _arithmetic(operator.floordiv, reflected=True)
 
 
 class InputProbe(Vector):

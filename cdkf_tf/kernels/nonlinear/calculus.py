@@ -57,6 +57,19 @@ def felt_only_if(condition: tf.Tensor, inputs: Any) -> Any:
     return choose(condition, inputs, each(tf.stop_gradient, inputs))
 
 
+def flat(parts: Any) -> tf.Tensor:
+    """All the entries of a nest, as one vector."""
+    return tf.concat([tf.reshape(part, [-1]) for part in tf.nest.flatten(parts)], 0)
+
+
+def nested(vector: tf.Tensor, like: Any) -> Any:
+    """The inverse of `flat`."""
+    parts = tf.nest.flatten(like)
+    pieces = tf.split(vector, [part.shape.num_elements() for part in parts])
+    shaped = [tf.reshape(piece, part.shape) for piece, part in zip(pieces, parts, strict=True)]
+    return tf.nest.pack_sequence_as(like, shaped)
+
+
 def all_finite(nested: Any) -> tf.Tensor:
     """Whether no entry is NaN or infinite."""
     sums = [tf.reduce_sum(part) for part in tf.nest.flatten(nested) if part.dtype.is_floating]

@@ -7,13 +7,15 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import diagonal
-from cdkf_tf.kernels.nonlinear import moments, rk4
+from cdkf_tf.kernels.nonlinear import moments
 from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, traced_once
+from cdkf_tf.kernels.nonlinear.events import EventSolver
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
-from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps, event_of
+from cdkf_tf.kernels.nonlinear.switches import Switches
+from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps
 from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.runtime.compilation import pullback
 
@@ -36,33 +38,34 @@ def survey(
     pass with steps that are too long for its derivatives.
     """
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, Equations(equations.rates, equations.scales))
+    solve = solver_for(setup, equations, Equations(equations.rates, equations.scales))
 
     def begin(values: tf.Tensor, shared: Any) -> Any:
-        _, blur = shared
-        constants, prior = equations.begin(values, blur)
-        return constants, (prior, tf.zeros((), tf.float64))
+        constants, prior = equations.begin(values, shared[1])
+        return constants, (prior, solve.start())
 
     def step(constants: Constants, state: Any, item: Any, shared: Any) -> Turn:
-        (belief, pace), (data, least), (control, _) = state, item, shared
-        event = event_of(data, setup.laws.r, setup.order)
-        belief = equations.kick(constants, event, belief)
-        if watch_slope:
-            belief = moments.following(belief, noise=False)
-        guess = tf.maximum(least, rk4.steps_at(pace, event.interval))
-        solved = solve((constants, event.interval), belief, guess, control)
-        pace = rk4.pace_of(solved, event.interval, control)
+        (belief, memory), (data, least), (control, _, pieces) = state, item, shared
+        event = setup.event(data, pieces)
+        belief = _watched(equations.kick(constants, event, belief), watch_slope)
+        solved = solve((constants, event.interval), belief, least, control, memory)
         belief, chi = _update(equations, constants, event, solved.state)
-        return Turn((belief, pace), chi, solved.steps, (solved.steps, solved.error))
+        return Turn((belief, solved.memory), chi, solved.steps, (solved.steps, solved.error))
 
-    return sweep(begin, step, records, (steps, guesses), (control, blur), control.budget)
+    shared = control, blur, records.pieces
+    return sweep(begin, step, records, (steps, guesses), shared, control.budget)
+
+
+def _watched(belief: Belief, watch_slope: bool) -> Belief:
+    return moments.following(belief, noise=False) if watch_slope else belief
 
 
 def _update(
     equations: Filter, constants: Constants, event: Event, belief: Belief
 ) -> tuple[Belief, tf.Tensor]:
+    belief = equations.clipped(belief)
     expected = equations.observe(constants, event.reading, belief)
-    after = moments.condition(belief, expected, event.reading)
+    after = equations.update(belief, expected, event.reading)
     return after.belief, after.chi
 
 
@@ -73,15 +76,65 @@ def _relative(strain: Belief, start: Belief, end: Belief) -> tf.Tensor:
     return tf.abs(tf.concat([strain.x / size, diagonal(strain.P) / variance], 0))
 
 
+class _EqualSteps:
+    """The way over an interval and back, in a given number of steps."""
+
+    def __init__(self, setup: Setup, equations: Filter) -> None:
+        both = Equations(equations.rates, equations.scales)
+        self._method = RungeKutta(both, unrolled=setup.unrolled)
+
+    def start(self) -> Any:
+        return ()
+
+    def trail_for(self, like: Belief, capacity: int) -> Any:
+        return stack_of(like, STAGES * capacity)
+
+    def forward(self, context: Any, start: Belief, count: tf.Tensor, _: Any) -> Any:
+        """The belief at the end, the strains, what to carry on, and whether all is well."""
+        prior, strain = self._method.strained(context, start, count)
+        return prior, _relative(strain, start, prior), (), True
+
+    def backward(self, context: Any, start: Belief, count: Any, _: Any, *rest: Any) -> Any:
+        return self._method.backward(context, start, count, *rest)
+
+
+class _VaryingSteps:
+    """The same, in steps that keep a tolerance and end on the switches."""
+
+    def __init__(self, setup: Setup, equations: Filter, control: Control, watch: bool) -> None:
+        both = Equations(equations.rates, equations.scales)
+        trial = RungeKutta(both, unrolled=False).trial
+        self._solve = EventSolver(both, Switches(equations), trial)
+        self._control, self._watch = control, watch
+        self._align = setup.laws.drift_switches.has_roots and setup.laws.drift_switches.count > 0
+
+    def start(self) -> Any:
+        return self._solve.start(), tf.constant(0.0, tf.float64)
+
+    def trail_for(self, like: Belief, capacity: int) -> Any:
+        return self._solve.trail_for(_watched(like, self._watch), capacity)
+
+    def forward(self, context: Any, start: Belief, least: tf.Tensor, carried: Any) -> Any:
+        memory, work = carried
+        solved = self._solve(context, _watched(start, self._watch), least, self._control, memory)
+        work += tf.cast(solved.steps, tf.float64)
+        sound = (solved.steps >= 0) & (work <= self._control.budget)
+        return Belief(*solved.state[:2]), np.float64(0), (solved.memory, work), sound
+
+    def backward(self, context: Any, start: Belief, least: Any, carried: Any, *rest: Any) -> Any:
+        given = _watched(start, self._watch), least, self._control, carried[0]
+        return self._solve.backward(context, given, *rest, align=self._align)
+
+
 class _Memory(NamedTuple):
     """The states that the way back needs."""
 
-    before: Belief
-    """At the beginning of each step."""
+    before: Any
+    """At the beginning of each step, with what the solver carried to it."""
     prior: Belief
     """Just before each reading."""
-    trail: Belief
-    """At each stage of the RK4 steps of one interval."""
+    trail: Any
+    """Within one interval."""
 
 
 def criterion(
@@ -90,51 +143,59 @@ def criterion(
     steps: Steps,
     counts: tf.Tensor,
     window: tuple[tf.Tensor, tf.Tensor],
+    control: Control,
     blur: Any,
     *,
     capacity: int,
+    watch_slope: bool,
 ) -> tf.Tensor:
-    """For each row: chi by these `counts` of RK4 steps, its gradient, and the largest strains.
+    """For each row: chi by RK4 steps, its gradient, and the largest strains.
 
-    Those are relative, for each state's mean and then its variance. They are -1 if the row's values
-    make no model.
+    The steps are as many as the `counts`, or at least as many if they are to end on events. The
+    strains are relative, for each state's mean and then its variance, or -1 if there is no model.
     The gradient is found only if chi lies within the `window`, and is otherwise zero.
 
     Going forwards this keeps two states for each reading. Going backwards it crosses each interval
     again, in up to `capacity` steps, and then repeats each stage under a `tf.GradientTape`.
     """
     equations = Filter(setup.laws, setup.filter)
-    method = RungeKutta(Equations(equations.rates, equations.scales), unrolled=setup.unrolled)
+    method = (
+        _VaryingSteps(setup, equations, control, watch_slope)
+        if setup.finds_events
+        else _EqualSteps(setup, equations)
+    )
     begin, update = equations.begin, functools.partial(_update, equations)
     kick = traced_once(equations.kick)
 
     def event_at(k: tf.Tensor) -> Event:
-        return event_of(read(steps, k), setup.laws.r, setup.order)
+        return setup.event(read(steps, k), records.pieces)
 
     def forward(constants: Constants, belief: Belief, span: Any, memory: _Memory) -> Any:
-        def step(
-            k: tf.Tensor, belief: Belief, chi: Any, worst: Any, before: Any, priors: Any
-        ) -> Any:
-            event = event_at(k)
-            start = kick(constants, event, belief)
-            prior, strain = method.strained((constants, event.interval), start, read(counts, k))
-            worst = tf.maximum(worst, _relative(strain, start, prior))
+        def step(k: tf.Tensor, state: Any, chi: Any, worst: Any, before: Any, priors: Any) -> Any:
+            event, (belief, carried) = event_at(k), state
+            prior, strain, carried, sound = method.forward(
+                (constants, event.interval),
+                kick(constants, event, belief),
+                read(counts, k),
+                carried,
+            )
             after, term = update(constants, event, prior)
-            before, priors = write(before, k, belief), write(priors, k, prior)
-            return k + 1, after, chi + term, worst, before, priors
+            chi = tf.where(sound, chi + term, np.float64(np.nan))
+            before, priors = write(before, k, state), write(priors, k, prior)
+            return k + 1, (after, carried), chi, tf.maximum(worst, strain), before, priors
 
         first, last = span
         zeros = tf.zeros((), tf.float64), tf.zeros((2 * belief.x.shape[0], 1), tf.float64)
         _, _, chi, worst, before, priors = tf.while_loop(
             lambda k, _, chi, *rest: (k < last) & (chi < np.inf),
             step,
-            (first, belief, *zeros, memory.before, memory.prior),
+            (first, (belief, method.start()), *zeros, memory.before, memory.prior),
         )
         return chi, worst[:, 0], _Memory(before, priors, memory.trail)
 
     def backward(constants: Constants, prior: Belief, span: Any, memory: _Memory) -> Any:
         def step(k: tf.Tensor, by_belief: Belief, by_constants: Constants, trail: Belief) -> Any:
-            event, before = event_at(k), read(memory.before, k)
+            event, (before, carried) = event_at(k), read(memory.before, k)
             by_belief, part = pullback(
                 lambda inputs: update(inputs[1], event, inputs[0]),
                 (read(memory.prior, k), constants),
@@ -144,6 +205,7 @@ def criterion(
                 (constants, event.interval),
                 kick(constants, event, before),
                 read(counts, k),
+                carried,
                 (by_belief, each(tf.add, by_constants, part)),
                 trail,
             )
@@ -175,7 +237,7 @@ def criterion(
         return record + 1, write(rows, record, tf.concat([chi[None], gradient, strain], 0)), memory
 
     like = begin(read(records.values, 0), blur)[1]
-    history = stack_of(like, counts.shape[0])
+    history = stack_of(((like, method.start()), like), counts.shape[0])
     rows = tf.zeros(np.add(records.values.shape, (0, 1 + 2 * like.x.shape[0])), tf.float64)
-    start = (0, rows, _Memory(history, history, stack_of(like, STAGES * capacity)))
+    start = (0, rows, _Memory(*history, method.trail_for(like, capacity)))
     return tf.while_loop(lambda record, *_: record < records.count, run_record, start)[1]

@@ -1,6 +1,6 @@
 """The only place where the two filters differ: how they make a function of N(x, P) linear."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +11,26 @@ from cdkf_tf.kernels.nonlinear.system import Law
 
 _ROUNDING = 64 * np.finfo(float).eps
 _LEAST_SHARE = 1e-12
-_TINY = 1e-280
+# A variance below this is zero. The gradient holds its power -3/2, which must be far from overflow.
+_TINY = 1e-100
 _UNROLL_UP_TO = 2
 
 
 class Function(NamedTuple):
-    """A function of x."""
+    """A function of x, and of the point's own row of each stack in `modes`."""
 
-    with_slope: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
-    value: Callable[[tf.Tensor], tf.Tensor]
+    with_slope: Callable[..., tuple[tf.Tensor, tf.Tensor]]
+    value: Callable[..., tf.Tensor]
+    modes: Sequence[tf.Tensor] = ()
 
     @classmethod
-    def of(cls, law: Law, t: tf.Tensor, u: tf.Tensor, values: tf.Tensor) -> "Function":
+    def of(cls, law: Law, t: tf.Tensor, u: tf.Tensor, values: Any, *modes: tf.Tensor) -> "Function":
         """The law with its other arguments given."""
-        return cls(lambda x: law(t, x, u, values), lambda x: law.first(t, x, u, values))
+        return cls(
+            lambda x, *own: law(t, x, u, values, *own),
+            lambda x, *own: law.first(t, x, u, values, *own),
+            modes,
+        )
 
 
 class Line(NamedTuple):
@@ -35,27 +41,70 @@ class Line(NamedTuple):
     scatter: Any = 0.0
 
 
-def extended(function: Function, x: tf.Tensor, _: tf.Tensor) -> Line:
-    """The tangent at the mean."""
-    return Line(*function.with_slope(x))
+class Extended:
+    """Its one point is the mean."""
+
+    def count(self, n: int) -> int:
+        """How many points it has for n states."""
+        return 1
+
+    def at_points(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:
+        """A stack of the function's values. It also takes the point's row of each of the `modes`."""
+        return function(x, *(stack[0] for stack in modes))[None]
+
+    def noise(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:
+        """The mean of a covariance that depends on the state."""
+        return function(x, *(stack[0] for stack in modes))
+
+    def line(self, function: Function, x: tf.Tensor, P: tf.Tensor) -> Line:
+        """The tangent at the mean."""
+        return Line(*function.with_slope(x, *(stack[0] for stack in function.modes)))
 
 
-def unscented(function: Function, x: tf.Tensor, P: tf.Tensor) -> Line:
-    """The regression on 2n + 1 sigma points, at x and √max(3, n) standard deviations from it.
+class Unscented(Extended):
+    """Its 2n + 1 sigma points lie at x, and √max(3, n) standard deviations from it.
 
-    That distance gives a Gaussian's fourth moment if it can do so with no negative weight. The
-    points correct the tangent, which therefore holds in the directions where P is zero.
+    That distance gives a Gaussian's fourth moment if it can do so with no negative weight.
     """
-    n = x.shape[0]
-    reach = np.sqrt(max(3, n))
-    value, tangent = function.with_slope(x)
+
+    def count(self, n: int) -> int:
+        return 2 * n + 1
+
+    def at_points(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:
+        return _mapped(function, tf.concat([x[None], _around(x, _root(P)[0])], 0), modes)
+
+    def noise(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:
+        """A point beyond the mean has no noise where it has no variance, as for a root below 0."""
+        stack = self.at_points(function, x, P, modes)
+        negative = ~(diagonal(stack[1:]) >= 0)
+        others = tf.where(negative | transpose(negative), np.float64(0), stack[1:])
+        return stack[0] + tf.reduce_sum(others - stack[0], 0) / (2 * _reach(x) ** 2)
+
+    def line(self, function: Function, x: tf.Tensor, P: tf.Tensor) -> Line:
+        return _regression(function, super().line(function, x, P), x, P)
+
+
+def _reach(x: tf.Tensor) -> float:
+    return np.sqrt(max(3, x.shape[0]))
+
+
+def _around(x: tf.Tensor, S: tf.Tensor) -> tf.Tensor:
+    offsets = _reach(x) * transpose(S)[:, :, None]
+    return tf.concat([x + offsets, x - offsets], 0)
+
+
+def _mapped(function: Any, points: tf.Tensor, modes: Any) -> tf.Tensor:
+    if points.shape[1] > _UNROLL_UP_TO:
+        return tf.vectorized_map(lambda own: function(*own), (points, *modes), warn=False)
+    rows = zip(*map(tf.unstack, (points, *modes)), strict=True)
+    return tf.stack([function(*own) for own in rows])
+
+
+def _regression(function: Function, at_mean: Line, x: tf.Tensor, P: tf.Tensor) -> Line:
+    """The sigma points correct the tangent, which so holds in the directions where P is zero."""
+    n, reach, (value, tangent, _) = x.shape[0], _reach(x), at_mean
     S, inverse_S = _root(P)
-    offsets = reach * transpose(S)[:, :, None]
-    points = tf.concat([x + offsets, x - offsets], 0)
-    if n <= _UNROLL_UP_TO:
-        values = tf.stack([function.value(point) for point in tf.unstack(points)])
-    else:
-        values = tf.vectorized_map(function.value, points, warn=False)
+    values = _mapped(function.value, _around(x, S), [stack[1:] for stack in function.modes])
     above, below = transpose(values[:n, :, 0]), transpose(values[n:, :, 0])
 
     odd = (above - below) / (2 * reach) - product(tangent, S)
@@ -92,7 +141,4 @@ def _root(P: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.concat(columns, 1), tf.concat(rows, 0)
 
 
-FILTERS: dict[str, Callable[[Function, tf.Tensor, tf.Tensor], Line]] = {
-    "ekf": extended,
-    "ukf": unscented,
-}
+FILTERS = {"ekf": Extended(), "ukf": Unscented()}

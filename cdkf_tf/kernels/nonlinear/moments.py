@@ -11,15 +11,17 @@ import tensorflow as tf
 
 from cdkf_tf.kernels import kalman
 from cdkf_tf.kernels.linalg import diagonal, product, symmetric, transpose
-from cdkf_tf.kernels.nonlinear.calculus import choose, felt_only_if, pushforward
+from cdkf_tf.kernels.nonlinear.calculus import choose, each, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
-from cdkf_tf.kernels.nonlinear.system import Belief, Event, Interval, Laws, Reading
+from cdkf_tf.kernels.nonlinear.system import TIME_ROUNDING, Belief, Event, Interval, Laws, Reading
 from cdkf_tf.runtime.compilation import with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
 # A state that is this small beside the terms that feed it may be nothing but their rounding.
 _NEGLIGIBLE = 1e-6
 _TINY = 1e-140
+# Far below any real intensity, and far above what a root that is taken beside zero leaves.
+_NO_NOISE = 1e-90
 # Φ enters the gradient and the smoother, but not ln L, so it may be less accurate.
 _LAXITY = 10.0
 # From this many states, a row of P fills a processor's vector register.
@@ -36,6 +38,7 @@ class Constants(NamedTuple):
     """v_cov, or () if it varies."""
     blur: Any
     """If not (), each state gets further noise, whose intensity is this times its square."""
+    delay: Any
 
 
 class Prediction(NamedTuple):
@@ -60,50 +63,93 @@ class Filter:
 
     def __init__(self, laws: Laws, kind: str) -> None:
         self.laws = laws
-        self._linearise = FILTERS[kind]
+        self.linearisation = FILTERS[kind]
+        self._linearise = self.linearisation.line
 
     def begin(self, values: tf.Tensor, blur: Any = ()) -> tuple[Constants, Belief]:
-        """A record's constants, and its prior, which is NaN if any variance is negative."""
+        """A record's constants, and its prior, which is NaN if a variance or delay is negative."""
         declared = self.laws.declared(values)
         noise = declared.w_cov
         if self.laws.G is None:
             noise = product(declared.G, noise, transpose(declared.G))
         covariances = tf.nest.flatten((declared.x0_cov, declared.w_cov, declared.v_cov))
         valid = tf.reduce_all(tf.concat([diagonal(one) for one in covariances], 0) >= 0)
+        if self.laws.is_delayed:
+            valid &= tf.reduce_all(declared.delay >= 0)
         prior = Belief(*kalman.start(tf.where(valid, declared.x0_mean, _NAN), declared.x0_cov))
-        return Constants(values, noise, declared.v_cov, blur), prior
+        return Constants(values, noise, declared.v_cov, blur, declared.delay), self.clipped(prior)
+
+    def clipped(self, belief: Belief) -> Belief:
+        """The belief with the mean of each nonnegative state at or above zero."""
+        if not self.laws.nonnegative.any():
+            return belief
+        below = self.laws.nonnegative[:, None] & (belief.x < 0)
+        return belief._replace(x=tf.where(below, _ZERO, belief.x))
+
+    def inputs(
+        self, context: tuple[Constants, Interval], s: Any, belief: Belief
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """The time and the input that the belief sees, after the share s of the interval."""
+        constants, interval = context
+        if tf.is_tensor(belief.clock):
+            s += tf.math.divide_no_nan(belief.clock[0], interval.length)
+        t, u = interval.at(s)
+        if self.laws.is_delayed:
+            past, times, rows = interval.past, t - constants.delay, interval.modes.pieces
+            rows = tf.cast(rows, tf.int32) if tf.is_tensor(rows) else past.rows(times)
+            u = past.values(rows, times)
+        return t, u
+
+    def _drift(self, context: tuple[Constants, Interval], t: tf.Tensor, u: tf.Tensor) -> Function:
+        values, modes = context[0].values, context[1].modes.drift
+        if tf.is_tensor(modes):
+            return Function.of(self.laws.drift_switches.locked, t, u, values, modes)
+        return Function.of(self.laws.drift, t, u, values)
+
+    def drift(self, context: tuple[Constants, Interval], s: tf.Tensor, belief: Belief) -> tf.Tensor:
+        """The drift at the mean."""
+        function = self._drift(context, *self.inputs(context, s, belief))
+        return function.value(belief.x, *(stack[0] for stack in function.modes))
 
     def intensity(
-        self, constants: Constants, t: tf.Tensor, x: tf.Tensor, u: tf.Tensor
+        self, constants: Constants, t: tf.Tensor, belief: Belief, u: tf.Tensor, modes: Any = ()
     ) -> tf.Tensor:
         """G Q Gᵀ."""
-        W = constants.noise
-        if self.laws.G is not None:
-            G = self.laws.G(t, x, u, constants.values)
-            W = product(G, W, transpose(G))
+        W, laws = constants.noise, self.laws
+        if laws.G is not None:
+            stacks = [modes] if tf.is_tensor(modes) else []
+            law = laws.G_switches.locked if stacks and laws.G_switches else laws.G
+
+            def at(x: tf.Tensor, *own: tf.Tensor) -> tf.Tensor:
+                G = law(t, x, u, constants.values, *own)
+                return product(G, constants.noise, transpose(G))
+
+            W = self.linearisation.noise(at, belief.x, belief.P, stacks)
+            W -= tf.stop_gradient(tf.where(tf.abs(W) < _NO_NOISE, W, _ZERO))
         if tf.is_tensor(constants.blur):
-            W += constants.blur * tf.square(x) * np.eye(x.shape[0])
+            W += constants.blur * tf.square(belief.x) * np.eye(laws.n)
         return W
 
     def rates(self, context: tuple[Constants, Interval], s: tf.Tensor, belief: Belief) -> Belief:
         """The derivative by time, after the share s of the interval."""
-        constants, interval = context
-        t, u = interval.at(s)
-        f, F, _ = self._linearise(
-            Function.of(self.laws.drift, t, u, constants.values), belief.x, belief.P
-        )
-        W = self.intensity(constants, t, belief.x, u)
-        return Belief(
+        t, u = self.inputs(context, s, belief)
+        f, F, _ = self._linearise(self._drift(context, t, u), belief.x, belief.P)
+        W = self.intensity(context[0], t, belief, u, context[1].modes.G)
+        rates = Belief(
             f,
             _spreading(F, belief.P) + W,
             product(F, belief.Phi) if tf.is_tensor(belief.Phi) else (),
             _spreading(F, belief.Q) + W if tf.is_tensor(belief.Q) else (),
         )
+        if not tf.is_tensor(belief.clock):
+            return rates
+        gain = belief.clock[1]
+        return each(lambda rate: (1 + gain) * rate, rates)._replace(clock=gain * np.eye(2)[0])
 
     def scales(self, context: tuple[Constants, Interval], before: Belief, after: Belief) -> Belief:
         """For each entry, the size against which a solver's error counts, in that state's units."""
         constants, interval = context
-        t, u = interval.at(0.0)
+        t, u = self.inputs(context, 0.0, before)
         F = tf.abs(self.laws.drift(t, before.x, u, constants.values)[1])
         F = tf.where(np.inf > F, F, _ZERO)
         memory = interval.length / (1 + interval.length * diagonal(F))
@@ -118,18 +164,24 @@ class Filter:
             spread,
             _LAXITY * (size / transpose(size) + tf.abs(after.Phi)) if follows else (),
             spread if tf.is_tensor(after.Q) else (),
+            tf.stack([interval.length, 1]) if tf.is_tensor(after.clock) else (),
         )
 
     def kick(self, constants: Constants, event: Event, belief: Belief) -> Belief:
-        """The state after the step's impulse, which moves it by (∂f/∂u) times the amount."""
+        """The state after the step's impulse."""
         if not tf.is_tensor(event.impulse):
             return belief
-        given = tf.reduce_any(event.impulse != 0)
+        return self.jump(constants, *event.interval.at(0.0), event.impulse, belief)
+
+    def jump(
+        self, constants: Constants, t: tf.Tensor, u: tf.Tensor, impulse: tf.Tensor, belief: Belief
+    ) -> Belief:
+        """The state after an impulse, which moves it by (∂f/∂u) times the amount."""
+        given = tf.reduce_any(impulse != 0)
         values, before = felt_only_if(given, (constants.values, belief))
-        t, u = event.interval.at(0.0)
 
         def by_input(law: Any) -> Any:
-            return lambda x: pushforward(lambda u: law(t, x, u, values), u, event.impulse)[1]
+            return lambda x: pushforward(lambda u: law(t, x, u, values), u, impulse)[1]
 
         jump = Function(by_input(self.laws.drift), by_input(self.laws.drift.first))
         move, slope, scatter = self._linearise(jump, before.x, before.P)
@@ -137,20 +189,29 @@ class Filter:
         after = Belief(
             before.x + move,
             symmetric(product(J, before.P, transpose(J))) + scatter,
-            J if tf.is_tensor(before.Phi) else (),
-            before.Q + scatter if tf.is_tensor(before.Q) else (),
+            product(J, before.Phi) if tf.is_tensor(before.Phi) else (),
+            product(J, before.Q, transpose(J)) + scatter if tf.is_tensor(before.Q) else (),
+            before.clock,
         )
-        return choose(given, after, belief)
+        return choose(given, self.clipped(after), belief)
+
+    def input_at(self, constants: Constants, reading: Reading) -> tf.Tensor:
+        """The input at a reading. A change that arrives just then counts."""
+        if not self.laws.is_delayed:
+            return reading.u
+        times = reading.time - constants.delay
+        rows = reading.past.rows(times + TIME_ROUNDING * (tf.abs(reading.time) + constants.delay))
+        return tf.where(constants.delay[:, None] > 0, reading.past.values(rows, times), reading.u)
 
     def predict(self, constants: Constants, reading: Reading, belief: Belief) -> Prediction:
         """The distribution of a reading. It is NaN where v_cov has a negative variance."""
-        t, u, values = reading.time, reading.u, constants.values
+        t, u, values = reading.time, self.input_at(constants, reading), constants.values
         mean, H, scatter = self._linearise(
             Function.of(self.laws.output, t, u, values), belief.x, belief.P
         )
         R = constants.R
-        if self.laws.v_cov is not None:
-            R = symmetric(self.laws.v_cov(t, belief.x, u, values))
+        if (v_cov := self.laws.v_cov) is not None:
+            R = symmetric(self.linearisation.noise(lambda x: v_cov(t, x, u, values), *belief[:2]))
             R = tf.where(diagonal(R) >= 0, R, _NAN)
         if reading.variance.shape[0]:
             R += reading.variance * np.eye(R.shape[0])
@@ -164,6 +225,11 @@ class Filter:
         """
         constants, belief = felt_only_if(tf.reduce_any(reading.observed > 0), (constants, belief))
         return masked(self.predict(constants, reading, belief), reading)
+
+    def update(self, belief: Belief, expected: Prediction, reading: Reading) -> Conditioned:
+        """The state given a reading, for which `expected` is the masked prediction."""
+        after = condition(belief, expected, reading)
+        return after._replace(belief=self.clipped(after.belief))
 
 
 def _spreading(F: tf.Tensor, P: tf.Tensor) -> tf.Tensor:

@@ -9,7 +9,7 @@ from cdkf_tf.kernels.nonlinear.calculus import choose
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter, Prediction
 from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
-from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps, event_of
+from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps
 
 
 class Restarts(NamedTuple):
@@ -27,6 +27,7 @@ class Passage(NamedTuple):
     prior: Belief
     expected: Prediction
     """The state and every output, before the reading."""
+    u: Any
     steps: Any
 
 
@@ -40,30 +41,29 @@ def passage(
 ) -> Swept:
     """Filter within the tolerance. The totals are chi."""
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, Equations(equations.rates, equations.scales))
+    solve = solver_for(setup, equations, Equations(equations.rates, equations.scales))
 
-    def step(constants: Constants, belief: Belief, item: Any, control: Control) -> Turn:
-        data, guess, restart = item
-        event = event_of(data, setup.laws.r, setup.order)
+    def begin(values: tf.Tensor, _: Any) -> Any:
+        constants, prior = equations.begin(values)
+        return constants, (prior, solve.start())
+
+    def step(constants: Constants, state: Any, item: Any, shared: Any) -> Turn:
+        (belief, memory), (data, least, restart), (control, pieces) = state, item, shared
+        event = setup.event(data, pieces)
         belief = moments.following(choose(restart.chosen, restart.belief, belief), noise=True)
         belief = equations.kick(constants, event, belief)
-        solved = solve((constants, event.interval), belief, guess, control)
-        prior = solved.state
+        solved = solve((constants, event.interval), belief, least, control, memory)
+        prior = equations.clipped(solved.state)
         expected = equations.predict(constants, event.reading, prior)
-        after = moments.condition(prior, moments.masked(expected, event.reading), event.reading)
+        after = equations.update(prior, moments.masked(expected, event.reading), event.reading)
         emit = Passage(
             after.belief._replace(Phi=prior.Phi, Q=prior.Q),
             Belief(prior.x, prior.P),
             expected,
+            equations.input_at(constants, event.reading),
             solved.steps,
         )
-        return Turn(after.belief, after.chi, solved.steps, emit)
+        return Turn((after.belief, solved.memory), after.chi, solved.steps, emit)
 
-    return sweep(
-        lambda values, _: equations.begin(values),
-        step,
-        records,
-        (steps, guesses, restarts),
-        control,
-        control.budget,
-    )
+    shared = control, records.pieces
+    return sweep(begin, step, records, (steps, guesses, restarts), shared, control.budget)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, traced_once
-from cdkf_tf.kernels.nonlinear.solver import Context, Equations, Solved
-from cdkf_tf.kernels.nonlinear.system import Control, Interval
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, flat, nested, traced_once
+from cdkf_tf.kernels.nonlinear.crossings import NODES
+from cdkf_tf.kernels.nonlinear.solver import GAVE_UP, Context, Equations, Solved, Trial
+from cdkf_tf.kernels.nonlinear.system import Control
 from cdkf_tf.kernels.scan import read, write
 from cdkf_tf.runtime.compilation import pullback
 
@@ -16,6 +17,22 @@ ORDER = STAGES = 4
 _TABLEAU = np.array(
     [[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0], [1, 0, -2, 1]]
 )
+# The same method with an estimate of third order, and its states within a step: Hairer, Nørsett and
+# Wanner, "Solving ordinary differential equations I", table II.4.2 and section II.6.
+_ZONNEVELD = (
+    np.array(
+        [[0, 0, 0, 0, 0], [16, 0, 0, 0, 0], [0, 16, 0, 0, 0], [0, 0, 32, 0, 0], [5, 7, 13, -1, 0]]
+    )
+    / 32
+)
+_ZONNEVELD_ERROR = np.array([2, -6, -6, -6, 16]) / 3
+_DENSE = (
+    NODES[1:, None] ** np.arange(1, 4)
+    @ np.array([[6, 0, 0, 0, 0], [-9, 6, 6, -3, 0], [4, -4, -4, 4, 0]])
+    / 6
+)
+# What the rounding of some hundred steps can add up to.
+_ROUNDING = 1e-13
 
 # The check splits each step into two unequal ones. Were they equal, a periodic drift could show
 # the same phase to every stage of both.
@@ -24,10 +41,10 @@ _SKEW = 0.0901699
 _ASYMPTOTIC = 1e-2
 _SAFETY = 1.1
 _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.25, 2.0, 8.0
-# Where the drift has a kink the error falls only slowly. At the limit of steps this much will do,
+# Near a root of zero the error falls only slowly. At the limit of steps this much will do,
 # as ln L is checked as a whole too.
 _TOLERABLE = 1e-4
-# An interval takes over no more steps than this from the one before, which may have had a kink.
+# An interval takes over no more steps than this from the one before, which may have been a hard one.
 _MOST_INHERITED = 8
 
 
@@ -60,24 +77,13 @@ def _stage(i: tf.Tensor | int) -> _Stage:
     return _Stage(*(row[i] if isinstance(i, int) else tf.gather(row, i) for row in _TABLEAU))
 
 
-def pace_of(solved: Solved, interval: Interval, control: Control) -> tf.Tensor:
-    """The steps in a unit of time that would just have kept the tolerance."""
-    needed = tf.cast(solved.steps, tf.float64) * tf.sqrt(tf.sqrt(solved.error / control.tolerance))
-    return tf.math.divide_no_nan(needed, interval.length)
-
-
-def steps_at(pace: tf.Tensor, interval: Interval) -> tf.Tensor:
-    """A first guess for the next interval, which mostly spares it an attempt that fails."""
-    return tf.cast(tf.math.ceil(tf.minimum(pace * interval.length, _MOST_INHERITED)), tf.int32)
-
-
 def _flattened(state: Any) -> Any:
     """XLA adds flat arrays by vector instructions, but matrices with short rows entry by entry."""
     return each(lambda part: tf.reshape(part, [-1]), state)
 
 
-def _shaped(flat: Any, like: Any) -> Any:
-    return each(lambda part, model: tf.reshape(part, model.shape), flat, like)
+def _shaped(parts: Any, like: Any) -> Any:
+    return each(lambda part, model: tf.reshape(part, model.shape), parts, like)
 
 
 class RungeKutta:
@@ -113,7 +119,7 @@ class RungeKutta:
         self, context: Context, s: tf.Tensor, share: tf.Tensor, state: Any, extra: _Extra
     ) -> tuple[Any, _Extra]:
         """One step, over the `share` of the interval that follows the share s."""
-        h, flat = share * context[1].length, _flattened(state)
+        h, begin = share * context[1].length, _flattened(state)
 
         def evaluate(i: tf.Tensor, point: Any, result: Any, strain: Any, trail: Any) -> Any:
             stage, point = _stage(i), _shaped(point, state)
@@ -123,13 +129,13 @@ class RungeKutta:
                 return each(lambda z, rate: z + (h * weight) * rate, sums, rates)
 
             return (
-                plus(flat, stage.lead),
+                plus(begin, stage.lead),
                 plus(result, stage.weight),
                 plus(strain, stage.strain) if strain else (),
                 write(trail, extra.position + i, point) if trail else (),
             )
 
-        start = (flat, flat, each(tf.zeros_like, extra.strain), extra.trail)
+        start = (begin, begin, each(tf.zeros_like, extra.strain), extra.trail)
         _, result, strain, trail = self._over_stages(evaluate, start)
         return _shaped(result, state), _Extra(strain, trail)
 
@@ -144,7 +150,7 @@ class RungeKutta:
         _, state, *rest = tf.while_loop(lambda j, *_: j < count, advance, (0, state, *extra[:2]))
         return state, _Extra(*rest)
 
-    def fixed(self, context: Context, state: Any, count: tf.Tensor, _: Any = None) -> Solved:
+    def fixed(self, context: Context, state: Any, count: tf.Tensor, *_: Any) -> Solved:
         """Cross the interval in `count` steps."""
         state = self._march(context, state, count, _Extra())[0]
         return Solved(state, count, tf.zeros((), tf.float64))
@@ -200,8 +206,14 @@ class RungeKutta:
 
         return tf.while_loop(lambda j, _: j < 2 * count, advance, (0, state))[1]
 
-    def checked(self, context: Context, state: Any, guess: tf.Tensor, control: Control) -> Solved:
-        """Raise the steps from `guess` until splitting them changes less than the tolerance.
+    def start(self) -> tf.Tensor:
+        """The memory is the steps in a unit of time that would just have kept the tolerance."""
+        return tf.zeros((), tf.float64)
+
+    def __call__(
+        self, context: Context, state: Any, least: tf.Tensor, control: Control, memory: tf.Tensor
+    ) -> Solved:
+        """Raise the number of steps until splitting them changes less than the tolerance.
 
         The state that is returned is that of the split steps, and so about 15 times more exact.
         """
@@ -223,8 +235,31 @@ class RungeKutta:
             at_limit = count >= control.max_steps
             good = (error <= control.tolerance) | (at_limit & (error <= _TOLERABLE))
             following = tf.where(good | at_limit, 0, tf.minimum(more, control.max_steps))
-            return following, Solved(fine, tf.where(good, count, -1), error)
+            return following, Solved(fine, tf.where(good, count, GAVE_UP), error)
 
-        first = tf.where(context[1].length > 0, tf.clip_by_value(guess, 1, control.max_steps), 0)
+        length = context[1].length
+        inherited = tf.cast(tf.math.ceil(tf.minimum(memory * length, _MOST_INHERITED)), tf.int32)
+        guess = tf.clip_by_value(tf.maximum(least, inherited), 1, control.max_steps)
         nothing = Solved(state, tf.constant(0), tf.zeros((), tf.float64))
-        return tf.while_loop(lambda count, _: count > 0, attempt, (first, nothing))[1]
+        first = tf.where(length > 0, guess, 0)
+        solved = tf.while_loop(lambda count, _: count > 0, attempt, (first, nothing))[1]
+        needed = tf.cast(solved.steps, tf.float64) * tf.sqrt(
+            tf.sqrt(solved.error / control.tolerance)
+        )
+        return solved._replace(memory=tf.math.divide_no_nan(needed, length))
+
+    def trial(self, context: Context, state: Any, _: Control) -> Trial:
+        """One step over the whole interval, with a fifth stage that estimates its error."""
+        begin, length = flat(state), context[1].length
+
+        def evaluate(i: tf.Tensor, stages: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            weights = tf.gather(_ZONNEVELD, i)
+            point = nested(begin + tf.reduce_sum(weights[:, None] * stages, 0), state)
+            rates = self._rates(context, tf.reduce_sum(weights), point)
+            return i + 1, write(stages, i, length * flat(rates))
+
+        blank = tf.zeros((len(_ZONNEVELD), begin.shape[0]), tf.float64)
+        stages = tf.while_loop(lambda i, _: i < len(_ZONNEVELD), evaluate, (0, blank))[1]
+        path = begin + tf.reduce_sum(_DENSE[:, :, None] * stages, 1)
+        error = tf.reduce_sum(_ZONNEVELD_ERROR[:, None] * stages, 0)
+        return Trial(path, error, tf.constant(1), _ROUNDING)

@@ -14,9 +14,9 @@ from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
-from cdkf_tf.kernels.nonlinear.solver import Equations
+from cdkf_tf.kernels.nonlinear.solver import CHATTERS, Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
-from cdkf_tf.kernels.nonlinear.system import Belief, Control, Interval, Records, Steps, event_of
+from cdkf_tf.kernels.nonlinear.system import Belief, Control, Interval, Records, Steps
 
 # A substep lasts at most this share of the time in which the noise makes the curvature felt.
 _FINENESS = 0.01
@@ -47,20 +47,25 @@ class _Walk(NamedTuple):
     """How many random vectors have been used."""
     pace: tf.Tensor
     """The length of the next substep."""
+    memory: Any
+    """The solver's."""
 
 
 def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: Control) -> Swept:
     """Each step emits the state, the output without its noise, and the noise's covariance."""
     equations = Filter(setup.laws, "ekf")
-    solve = solver_for(setup, Equations(equations.rates, equations.scales))
+    solve = solver_for(
+        setup, equations, Equations(equations.rates, equations.scales), forgiving=True
+    )
 
     def begin(values: tf.Tensor, _: Any) -> tuple[Constants, _Walk]:
         constants, prior = equations.begin(values)
-        return constants, _Walk(prior, tf.constant(0, tf.int64), tf.constant(np.inf, tf.float64))
+        drawn, pace = tf.constant(0, tf.int64), tf.constant(np.inf, tf.float64)
+        return constants, _Walk(prior, drawn, pace, solve.start())
 
     def step(constants: Constants, walk: _Walk, item: Any, shared: Any) -> Turn:
-        (data, position), (draw, control) = item, shared
-        event = event_of(data, setup.laws.r, setup.order)
+        (data, position), (draw, control, pieces) = item, shared
+        event = setup.event(data, pieces)
         length, automatic = event.interval.length, draw.substeps == 0
 
         def substep(done: tf.Tensor, walk: _Walk, _: tf.Tensor) -> Any:
@@ -68,20 +73,25 @@ def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: 
             last = (length == 0) | (done + wish >= 1 - _ROUNDING)
             share = tf.where(last, 1 - done, wish)
             part = event.interval.part(done, share)
-            solved = solve((constants, part), walk.belief, tf.constant(1), control)
+            solved = solve((constants, part), walk.belief, tf.constant(1), control, walk.memory)
             x, P = solved.state[:2]
             root = factor(P)[0]
-            excess = _curvature(equations, constants, part, x, root) / _FINENESS
+            excess = _curvature(equations, constants, part, Belief(x, P), root) / _FINENESS
+            # Noise carries a path to and fro over a switch on which its mean would chatter.
+            chattered = tf.math.is_inf(solved.error) & setup.finds_events
+            steps = tf.where(chattered & tf.reduce_all(P == 0), CHATTERS, solved.steps)
+            excess = tf.where(chattered, np.float64(np.inf), excess)
             excess = tf.where(length > 0, excess, 0 * _ONE)
             taken = ~automatic | (excess <= 1) | (share <= _LEAST_SHARE)
             change = tf.clip_by_value(_SAFETY / excess, _MOST_SHRINKING, _MOST_GROWTH)
             pace = tf.maximum(share * change, _LEAST_SHARE) * length
             pace = tf.where(last & (change >= 1), tf.maximum(pace, walk.pace), pace)
             noise = _normal(draw.key, position, walk.drawn, x.shape)
-            point = Belief(x + product(root, noise), tf.zeros_like(P))
-            after = _Walk(choose(taken, point, walk.belief), walk.drawn + 1, pace)
+            point = equations.clipped(Belief(x + product(root, noise), tf.zeros_like(P)))
+            point, memory = choose(taken, (point, solved.memory), (walk.belief, walk.memory))
+            after = _Walk(point, walk.drawn + 1, pace, memory)
             done = tf.where(taken, tf.where(last, _ONE, done + share), done)
-            return done, choose(solved.steps >= 0, after, walk), solved.steps
+            return done, choose(steps >= 0, after, walk), steps
 
         walk = walk._replace(belief=equations.kick(constants, event, walk.belief))
         _, walk, status = tf.while_loop(
@@ -95,7 +105,8 @@ def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: 
         return Turn(walk, tf.zeros((), tf.float64), status, emit)
 
     positions = tf.range(steps.time.shape[0], dtype=tf.int64)
-    return sweep(begin, step, records, (steps, positions), (draw, control), control.budget)
+    shared = draw, control, records.pieces
+    return sweep(begin, step, records, (steps, positions), shared, control.budget)
 
 
 def _normal(key: tf.Tensor, position: tf.Tensor, drawn: tf.Tensor, shape: Any) -> tf.Tensor:
@@ -107,15 +118,15 @@ def _normal(key: tf.Tensor, position: tf.Tensor, drawn: tf.Tensor, shape: Any) -
 
 
 def _curvature(
-    equations: Filter, constants: Constants, part: Interval, x: tf.Tensor, root: tf.Tensor
+    equations: Filter, constants: Constants, part: Interval, end: Belief, root: tf.Tensor
 ) -> tf.Tensor:
     """The substep over the time in which the noise would carry the state off its linearisation.
 
     It compares the drift and the noise at one standard deviation with what was assumed there.
     """
-    n, (t, u) = x.shape[0], part.at(1.0)
+    x, n, (t, u) = end.x, equations.laws.n, equations.inputs((constants, part), 1.0, end)
     f, F = equations.laws.drift(t, x, u, constants.values)
-    W = diagonal(equations.intensity(constants, t, x, u))
+    W = diagonal(equations.intensity(constants, t, end, u))
     variance = tf.reduce_sum(tf.square(root), 1, keepdims=True)
     offsets = tf.concat([transpose(root), -transpose(root)], 0)[:, :, None]
     noise = _ROUNDING * (tf.abs(f) + product(tf.abs(F), tf.abs(x) + tf.sqrt(variance)))
@@ -127,7 +138,8 @@ def _curvature(
         by_drift = tf.minimum(
             (tf.square(bias * part.length) / variance) ** (1 / 3), _BESIDE_DRIFT * bias / tf.abs(f)
         )
-        shift = tf.abs(diagonal(equations.intensity(constants, t, x + offset, u)) - W)
+        there = end._replace(x=x + offset)
+        shift = tf.abs(diagonal(equations.intensity(constants, t, there, u)) - W)
         by_noise = tf.square(shift * part.length / variance) / 2
         found = tf.where(bias <= noise, 0 * _ONE, by_drift) + tf.where(
             shift == 0, 0 * _ONE, by_noise

@@ -1,7 +1,7 @@
 """What every solver takes and gives. Each carries a state over one interval."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import tensorflow as tf
 
@@ -9,6 +9,9 @@ from cdkf_tf.kernels.nonlinear.system import Control, Interval
 
 Context = tuple[Any, Interval]
 """The constants of the equations, and the interval."""
+
+GAVE_UP, CHATTERS = -1, -2
+"""What a solver that fails gives for its number of steps."""
 
 
 class Equations(NamedTuple):
@@ -18,6 +21,10 @@ class Equations(NamedTuple):
     """The derivative by time, after a share s of the interval."""
     scales: Callable[[Context, Any, Any], Any]
     """The sizes against which errors count, given the state at both ends of a step."""
+    plain: Callable[[Context, Any], tuple[Context, Any]] = lambda context, state: (context, state)
+    """The filter's own context and belief, where the state holds more."""
+    lifted: Callable[..., Any] = lambda function, context, state: function(context, state)
+    """The state after a function of those two has changed the belief."""
 
 
 class Solved(NamedTuple):
@@ -25,10 +32,31 @@ class Solved(NamedTuple):
 
     state: Any
     steps: tf.Tensor
-    """How many it took, or -1 if the solver gave up."""
+    """How many it took, or why the solver failed."""
     error: tf.Tensor
     """The estimate for that many steps, if the solver has one."""
+    memory: Any = ()
 
 
-Solver = Callable[[Context, Any, tf.Tensor, Control], Solved]
-"""Takes the context, the state, a first guess at the number of steps, and the Control."""
+class Trial(NamedTuple):
+    """One step that may yet be refused. Its states are flat."""
+
+    path: tf.Tensor
+    """The states at the nodes after the first."""
+    error: tf.Tensor
+    """Of each entry of the last."""
+    steps: tf.Tensor
+    noise: Any
+    """The relative size of the wiggles that the method adds to a state at rest."""
+
+
+class Solver(Protocol):
+    """Keeps a tolerance. What it learns in one interval, it passes on as its memory."""
+
+    def start(self) -> Any:
+        """The memory at the start of a record."""
+
+    def __call__(
+        self, context: Context, state: Any, least: tf.Tensor, control: Control, memory: Any
+    ) -> Solved:
+        """Cross the interval. Runge-Kutta's method takes at least `least` steps."""

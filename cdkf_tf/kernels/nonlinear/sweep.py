@@ -4,18 +4,20 @@ The steps of an interval are a loop within it. So their number is never compiled
 interval costs the others nothing.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.nonlinear import adaptive
-from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose, traced_once
+from cdkf_tf.kernels.nonlinear.adaptive import Adaptive
+from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose
+from cdkf_tf.kernels.nonlinear.events import EventSolver
+from cdkf_tf.kernels.nonlinear.moments import Filter
 from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations, Solver
-from cdkf_tf.kernels.nonlinear.system import Laws, Records
+from cdkf_tf.kernels.nonlinear.switches import Switches
+from cdkf_tf.kernels.nonlinear.system import Event, Laws, Records, Steps, event_of
 from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.runtime.compilation import Graph
 
@@ -32,6 +34,12 @@ class Setup(NamedTuple):
     """The degree of the inputs between samples."""
     unrolled: bool
     """Whether to spend longer on compiling the stages of "rk4", for quicker code."""
+    finds_events: bool
+    """Whether the steps vary in length, and end on the model's switches."""
+
+    def event(self, step: Steps, pieces: Any) -> Event:
+        """One step of the batch, unpacked."""
+        return event_of(step, self.laws.r, self.order, pieces)
 
 
 class Turn(NamedTuple):
@@ -41,7 +49,7 @@ class Turn(NamedTuple):
     total: tf.Tensor
     """A number that is summed over each record."""
     steps: tf.Tensor
-    """The solver's, or -1 if it gave up."""
+    """The solver's, which are negative if it failed."""
     emit: Any = ()
     """Stacked over the steps, with zeros where none ran."""
 
@@ -69,12 +77,16 @@ class Swept(NamedTuple):
     """At the last point."""
 
 
-def solver_for(setup: Setup, equations: Equations) -> Solver:
-    """The solver that keeps these equations within a tolerance."""
-    if setup.solver == "rk4":
-        return RungeKutta(equations, unrolled=setup.unrolled).checked
-    traced = equations._replace(rates=traced_once(equations.rates))
-    return functools.partial(adaptive.solve, traced, setup.solver)
+def solver_for(setup: Setup, model: Filter, equations: Equations, **options: bool) -> Solver:
+    """The solver that keeps the model's equations within a tolerance."""
+    method: RungeKutta | Adaptive = (
+        RungeKutta(equations, unrolled=setup.unrolled)
+        if setup.solver == "rk4"
+        else Adaptive(equations, setup.solver)
+    )
+    if setup.finds_events:
+        return EventSolver(equations, Switches(model), method.trial, **options)
+    return method
 
 
 def sweep(

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.kernels.nonlinear.inputs import Past
 from cdkf_tf.kernels.system import Sample
 
-_TIME_ROUNDING = 4 * np.finfo(float).eps
+TIME_ROUNDING = 4 * np.finfo(float).eps
 
 
 class Declared(NamedTuple):
@@ -22,6 +23,8 @@ class Declared(NamedTuple):
     G: Any
     w_cov: Any
     v_cov: Any
+    delay: Any
+    """Of each input, flat, or () if the model has none."""
 
 
 class Law(Protocol):
@@ -34,6 +37,22 @@ class Law(Protocol):
         """The column alone."""
 
 
+class Piecewise(Protocol):
+    """A law whose switches can be locked, each in one mode. Each formula takes those modes last."""
+
+    count: int
+    whole: np.ndarray
+    """Whether each mode is the whole part of its argument. Otherwise it is the sign."""
+    reads: set[str]
+    """Which of "t", "u" and "x" the switches depend on."""
+    has_roots: bool
+    locked: Any
+    """The law."""
+    arguments: Callable[..., tf.Tensor]
+    settled: Callable[..., tf.Tensor]
+    """The modes that the arguments give, but unchanged between the two further vectors."""
+
+
 class Laws(NamedTuple):
     """A model. The first takes the p values, and the others take (t, x, u, values)."""
 
@@ -43,10 +62,20 @@ class Laws(NamedTuple):
     G: Callable[..., tf.Tensor] | None
     v_cov: Callable[..., tf.Tensor] | None
     r: int
+    drift_switches: Piecewise
+    G_switches: Piecewise | None
+    nonnegative: np.ndarray
+    """For each state."""
+    is_delayed: bool
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return self.nonnegative.size
 
 
 class Belief(NamedTuple):
-    """The state is N(x, P). A kernel that needs them also carries the last two."""
+    """The state is N(x, P). A kernel that needs them also carries the others."""
 
     x: tf.Tensor
     P: tf.Tensor
@@ -54,6 +83,8 @@ class Belief(NamedTuple):
     """How the state depends on that at the beginning of the step."""
     Q: Any = ()
     """The part of P that is due to the noise since then."""
+    clock: Any = ()
+    """How far its own time is ahead, and the rate of that. Only their derivatives are not zero."""
 
 
 class Records(NamedTuple):
@@ -63,6 +94,8 @@ class Records(NamedTuple):
     spans: tf.Tensor
     """For each row, its record's first step and the one after its last. A point begins at 0."""
     count: tf.Tensor
+    pieces: Any
+    """The records' inputs for a model with dead times, or ()."""
 
 
 class Steps(NamedTuple):
@@ -72,6 +105,8 @@ class Steps(NamedTuple):
     """When it ends."""
     length: tf.Tensor
     sample: Sample
+    rows: Any
+    """The first and the last of its record's pieces, or ()."""
 
 
 class Control(NamedTuple):
@@ -83,6 +118,16 @@ class Control(NamedTuple):
     """In one interval."""
     budget: tf.Tensor
     """The most steps for all the records of one point."""
+
+
+class Modes(NamedTuple):
+    """The branches that are in force. Each is () if there is no choice."""
+
+    drift: Any = ()
+    G: Any = ()
+    """These two have a row for each of the filter's points."""
+    pieces: Any = ()
+    """The row of each delayed input."""
 
 
 class Interval(NamedTuple):
@@ -97,6 +142,9 @@ class Interval(NamedTuple):
     """
     polynomial: tuple[tf.Tensor, ...]
     """The input on [0, 1], by rising power."""
+    past: Any
+    """A Past for a model with dead times, or ()."""
+    modes: Modes = Modes()
 
     def at(self, s: tf.Tensor | float) -> tuple[tf.Tensor, tf.Tensor]:
         """The time and the input, after the share s of the interval."""
@@ -113,17 +161,18 @@ class Interval(NamedTuple):
                 shifted[power] += begin * shifted[power + 1]
         polynomial = tuple(term * share**power for power, term in enumerate(shifted))
         first = self.first + self.span * begin
-        return Interval(self.length * share, first, self.span * share, polynomial)
+        return Interval(self.length * share, first, self.span * share, polynomial, *self[-2:])
 
 
 class Reading(NamedTuple):
-    """What is known at the end of a step. The last three are as in a Sample."""
+    """What is known at the end of a step. `y` and the next two are as in a Sample."""
 
     time: tf.Tensor
     u: tf.Tensor
     y: tf.Tensor
     observed: tf.Tensor
     variance: tf.Tensor
+    past: Any
 
 
 class Event(NamedTuple):
@@ -134,17 +183,18 @@ class Event(NamedTuple):
     reading: Reading
 
 
-def event_of(step: Steps, r: int, order: int) -> Event:
+def event_of(step: Steps, r: int, order: int, pieces: Any) -> Event:
     """Unpack a step, for a model that reads the first r inputs. `order` is the batch's."""
     sample = step.sample
     inputs = sample.u.shape[0] - 1
     width = (order + 1) * inputs
     polynomial = tuple(sample.v[i * inputs : i * inputs + r] for i in range(order + 1))
-    has_impulses = r > 0 and sample.v.shape[0] > width + 1
-    margin = tf.minimum(_TIME_ROUNDING * (tf.abs(step.time) + step.length), step.length / 4)
+    has_impulses = r > 0 and sample.v.shape[0] > width + 1 and not pieces
+    past = Past(pieces, *tf.unstack(step.rows)) if pieces else ()
+    margin = tf.minimum(TIME_ROUNDING * (tf.abs(step.time) + step.length), step.length / 4)
     first, span = step.time - step.length + margin, step.length - 2 * margin
     return Event(
         sample.v[width : width + r] if has_impulses else (),
-        Interval(step.length, first, span, polynomial),
-        Reading(step.time, sample.u[:r], sample.y, sample.observed, sample.variance),
+        Interval(step.length, first, span, polynomial, past),
+        Reading(step.time, sample.u[:r], sample.y, sample.observed, sample.variance, past),
     )

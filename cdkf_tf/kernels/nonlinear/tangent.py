@@ -16,7 +16,7 @@ from cdkf_tf.kernels.nonlinear.moments import Filter
 from cdkf_tf.kernels.nonlinear.rk4 import RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
-from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps, event_of
+from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps
 
 
 class Innovation(NamedTuple):
@@ -52,36 +52,42 @@ def tangent(
     """The totals are the derivatives of chi. Values and states are (value, change) pairs."""
     equations = Filter(setup.laws, setup.filter)
 
+    def plain(context: Any, beliefs: Any) -> Any:
+        return (context[0][0], context[1]), beliefs[0]
+
+    def lifted(function: Any, context: Any, beliefs: Any) -> Any:
+        return _along(lambda own, belief: function((own, context[1]), belief), context[0], beliefs)
+
     def rates(context: Any, s: tf.Tensor, beliefs: tuple[Belief, Belief]) -> Any:
-        constants, interval = context
-        return _along(
-            lambda own, belief: equations.rates((own, interval), s, belief), constants, beliefs
-        )
+        return lifted(lambda context, belief: equations.rates(context, s, belief), context, beliefs)
 
     def scales(context: Any, before: Any, after: Any) -> tuple[Belief, Belief]:
-        sizes = equations.scales((context[0][0], context[1]), before[0], after[0])
+        sizes = equations.scales(*plain(context, before), after[0])
         return sizes, sizes
 
-    both = Equations(rates, scales)
-    solve = (
-        RungeKutta(both, unrolled=False).fixed if setup.solver == "rk4" else solver_for(setup, both)
+    both = Equations(rates, scales, plain, lifted)
+    solver = solver_for(setup, equations, both)
+    solve, start = (
+        (solver.fixed, tuple) if isinstance(solver, RungeKutta) else (solver, solver.start)
     )
 
     def begin(values: tuple[tf.Tensor, tf.Tensor], shared: Any) -> Any:
         value, change = pushforward(lambda at: equations.begin(at, shared[1]), *values)
-        return tuple(zip(value, change, strict=True))
+        constants, beliefs = zip(value, change, strict=True)
+        return constants, (beliefs, start())
 
-    def step(constants: Any, beliefs: Any, item: Any, shared: Any) -> Turn:
-        (data, count), control = item, shared[0]
-        event = event_of(data, setup.laws.r, setup.order)
+    def step(constants: Any, state: Any, item: Any, shared: Any) -> Turn:
+        (beliefs, memory), (data, count), (control, _, pieces) = state, item, shared
+        event = setup.event(data, pieces)
 
         def depart(own: moments.Constants, belief: Belief) -> Belief:
             belief = moments.following(belief, noise=False) if gains else belief
             return equations.kick(own, event, belief)
 
         def arrive(own: moments.Constants, belief: Belief) -> Any:
+            belief = equations.clipped(belief)
             expected = equations.observe(own, event.reading, belief)
-            after = moments.condition(belief, expected, event.reading)
+            after = equations.update(belief, expected, event.reading)
             matrices = (belief.Phi, expected.H, after.K) if gains else ()
             return (
                 after.belief,
@@ -92,7 +98,7 @@ def tangent(
 
         if gains or tf.is_tensor(event.impulse):
             beliefs = _along(depart, constants, beliefs)
-        solved = solve((constants, event.interval), beliefs, count, control)
+        solved = solve((constants, event.interval), beliefs, count, control, memory)
         (belief, _, value, H), (moved, by_chi, change, _) = _along(arrive, constants, solved.state)
         H, spread = tf.abs(H), solved.state[1]
         emit = Sensitivity(
@@ -101,9 +107,11 @@ def tangent(
             tf.abs(change.mean) + product(H, tf.abs(spread.x)),
             diagonal(tf.abs(change.B) + product(H, tf.abs(spread.P), transpose(H))),
         )
-        return Turn((belief, moved), by_chi, solved.steps, emit)
+        return Turn(((belief, moved), solved.memory), by_chi, solved.steps, emit)
 
-    return sweep(begin, step, records, (steps, counts), (control, blur), control.budget)
+    return sweep(
+        begin, step, records, (steps, counts), (control, blur, records.pieces), control.budget
+    )
 
 
 def _along(function: Any, constants: Any, beliefs: Any) -> tuple[Any, Any]:
