@@ -44,6 +44,11 @@ class Op(NamedTuple):
         """The same for the op."""
         return frozenset().union(*self.each_depends)
 
+    def apply(self, inputs: list[Any]) -> Any:
+        """The same op on other inputs."""
+        named = dict(zip(_keywords(self.kind), inputs, strict=False))
+        return getattr(tf.raw_ops, self.kind)(**named, **self.attributes)
+
 
 class Formula:
     """`function(*tensors)` for these shapes. It keeps no reference to `function`, and pickles."""
@@ -127,7 +132,7 @@ def _without_functions() -> Iterator[None]:
 
 
 def _read(graph: Any, arguments: int) -> tuple[list[_Node], list[str], list[_Reference]]:
-    """The nodes that the outputs need, with equal ones merged, their names, and the outputs' places."""
+    """The nodes that the outputs need, with equal ones merged, their names, and the outputs."""
     needed, waiting = set(), [output.op for output in graph.outputs]
     while waiting:
         op = waiting.pop()

@@ -12,6 +12,7 @@ from cdkf_tf.parameters.formulas import Formula, Op
 from cdkf_tf.parameters.table import SMOOTH_SCOPE
 
 _ROOTS = ("Sqrt", "Pow")
+_SPELLING = {"RealDiv": "divide", "Mul": "multiply"}
 
 
 def with_jacobian(x: list[tf.Tensor], call: Callable[[], list[tf.Tensor]]) -> Any:
@@ -161,6 +162,14 @@ class Expression:
 
         return self._traced(settled, 3)
 
+    def fault(self, t: Any, x: Any, u: Any, values: Any) -> str | None:
+        """See `first_fault`. The ops whose derivatives are made finite are passed over."""
+        return first_fault(
+            self.plain,
+            (t, u, values, *np.ravel(x)),
+            lambda op: self._is_partial(op) and (self._extended or op.kind == "Sqrt"),
+        )
+
     def has_root_of_zero(self, x: Any, values: Any) -> bool:
         """Whether it takes a root of something that depends on the state, and is zero at x."""
         found = []
@@ -172,6 +181,40 @@ class Expression:
         if self.has_roots:
             self.plain.rewritten(look, 1.0, np.ones(self.plain.specs[1].shape), values, *x.flat)
         return any(found)
+
+
+def first_fault(
+    formula: Formula, arguments: tuple[Any, ...], harmless: Callable[[Op], bool] = lambda _: False
+) -> str | None:
+    """Name the first op whose derivative is not finite at these arguments, or else its second."""
+    faults: list[tuple[int, str]] = []
+
+    def look(op: Op) -> None:
+        real = all(tf.is_tensor(one) and one.dtype == tf.float64 for one in op.inputs)
+        if not (real and op.depends) or harmless(op) or not all(map(_is_finite, op.inputs)):
+            return
+        inputs = [tf.identity(one) for one in op.inputs]
+        moving = [one for one, depends in zip(inputs, op.each_depends, strict=True) if depends]
+        with tf.GradientTape() as outer:
+            outer.watch(moving)
+            with tf.GradientTape() as inner:
+                inner.watch(moving)
+                result = op.apply(inputs)
+            if not (tf.is_tensor(result) and result.dtype == tf.float64):
+                return
+            slopes = inner.gradient(result, moving, unconnected_gradients="zero")
+        bends = outer.gradient(slopes, moving, unconnected_gradients="zero")
+        for order, parts in enumerate((slopes, bends)):
+            if not all(map(_is_finite, parts)):
+                at = ", ".join(np.array2string(one.numpy(), precision=4) for one in inputs)
+                faults.append((order, f"{_SPELLING.get(op.kind, op.kind.lower())}({at})"))
+
+    formula.rewritten(look, *arguments)
+    return min(faults, key=lambda fault: fault[0])[1] if faults else None
+
+
+def _is_finite(tensor: Any) -> bool:
+    return bool(np.isfinite(tf.convert_to_tensor(tensor)).all())
 
 
 class _Turns:

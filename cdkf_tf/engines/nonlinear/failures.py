@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.engines.nonlinear.expression import first_fault
 from cdkf_tf.kernels.nonlinear.moments import Filter
 from cdkf_tf.kernels.nonlinear.solver import CHATTERS
 from cdkf_tf.kernels.nonlinear.sweep import Progress
@@ -21,10 +22,8 @@ _MOST_EVALUATIONS = 2000
 _GROWN, _EXPLODED = 1e6, 1e30
 # Over one interval: the e-foldings that overflow a variance, and those that count as stiff.
 _OVERFLOW, _STIFF = 300, 20
-_DOMAIN = (
-    "as where it takes the root or logarithm of a number that is not positive: keep the state "
-    "within the domain, with nonnegative= or as in tf.sqrt(tf.maximum(x[0], 0))"
-)
+_STAY = "keep the state within the domain, with nonnegative= or as in tf.sqrt(tf.maximum(x[0], 0))"
+_DOMAIN = f"as where it takes the root or logarithm of a number that is not positive: {_STAY}"
 _CHATTER = (
     "the drift chatters along a switch before {}: on each side it drives the state back to the "
     "other, as dry friction does at rest. Write a smooth switch in its place, such as "
@@ -61,6 +60,17 @@ def cause(course: Course, values: Array, progress: Progress) -> UndefinedLikelih
             return _Inquiry(course, course.values_at(values, step), step, progress).verdict()
     except UndefinedLikelihoodError as error:
         return error
+
+
+def infinite_slope(course: Course, values: Array, progress: Progress) -> str:
+    """Say which operation stopped a pass with derivatives, as a clause of a message."""
+    step = int(progress.failed)
+    if step >= 0:
+        with np.errstate(all="ignore"):
+            found = _Inquiry(course, course.values_at(values, step), step, progress).singular_op()
+        if found:
+            return found
+    return "it overflows, or an operation in the model has no slope somewhere on the state's path"
 
 
 class _Cause:
@@ -129,6 +139,26 @@ class _Inquiry:
             x = path.x
         return self._reading_fault(self._event.reading, x)
 
+    def singular_op(self) -> str | None:
+        """The first operation without a finite derivative, at either end of the step."""
+        laws, (_, interval, reading) = self._course.laws, self._event
+        if op := first_fault(laws.declared, (self._values,)):
+            return f"a function of th alone takes {op}, which has no finite slope"
+        x = tf.nest.flatten(self._progress.state)[0].numpy()[:, 0]
+        places = []
+        if interval.length > 0:
+            path = self._follow(interval, x := self._after_impulse(x))
+            for share, point in ((0.0, x), (path.share, path.x)):
+                places.append((("drift", "G"), *self._inputs(share), point))
+            x = path.x
+        read_u = self._filter.input_at(self._constants, reading)
+        for names, t, u, point in [*places, (("output", "v_cov"), reading.time, read_u, x)]:
+            for name in filter(laws.written.__contains__, names):
+                if op := laws.written[name].fault(t, point, u, self._values):
+                    where = f"near {self._sample}, where x = {_listed(point)}"
+                    return f"{name} takes {op} {where}, which has no finite slope"
+        return None
+
     def _error(
         self, cause: str, kind: type[UndefinedLikelihoodError] = UndefinedLikelihoodError
     ) -> UndefinedLikelihoodError:
@@ -165,13 +195,18 @@ class _Inquiry:
     def _fault_at(self, share: float, x: Array) -> UndefinedLikelihoodError | None:
         f, F = self._drift(share, x)
         parts = {"drift": f, "the derivative of drift": F}
+        t, u = self._inputs(share)
         if self._course.laws.G is not None:
-            t, u = self._inputs(share)
             parts["G"] = self._compute(self._course.laws.G, t, x, u)
         for name, part in parts.items():
             if not np.isfinite(part).all():
-                return self._error(f"{name} is NaN or infinite {self._at(share, x)}, {_DOMAIN}")
+                why = self._why(name, t, x, u)
+                return self._error(f"{name} is NaN or infinite {self._at(share, x)}, {why}")
         return None
+
+    def _why(self, part: str, t: Any, x: Array, u: Any) -> str:
+        op = self._course.laws.written[part.rpartition(" ")[2]].fault(t, x, u, self._values)
+        return f"as it takes {op}: {_STAY}" if op else _DOMAIN
 
     def _follow(self, interval: Interval, x: Array) -> _Path:
         from scipy.integrate import Radau
@@ -227,7 +262,9 @@ class _Inquiry:
         names = ("output", "the derivative of output")
         for name, part in zip(names, self._compute(laws.output, *arguments), strict=True):
             if not np.isfinite(part[seen]).all():
-                return self._error(f"{name} is NaN or infinite{where}, {_DOMAIN}")
+                return self._error(
+                    f"{name} is NaN or infinite{where}, {self._why(name, *arguments)}"
+                )
         if laws.v_cov is not None:
             matrix = self._compute(laws.v_cov, *arguments)
             self._course.structure.require_sound("v_cov", matrix, self._values, where)

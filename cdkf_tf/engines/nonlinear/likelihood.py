@@ -31,11 +31,9 @@ def evaluate(course: Course, values: Array, *, gradient: bool, blur: float = 0.0
         raise course.structure.undefined("ln L is not finite", values)
     if not np.isfinite(slopes).all():
         names = np.array(course.structure.parameters.free_names)[~np.isfinite(slopes).all(0)]
-        raise course.structure.undefined(
-            f"the derivative by {', '.join(names)} is not finite, as that of a square root is at "
-            "zero. The branch that tf.where does not take must be finite too",
-            values,
-        )
+        why = sensitivity.why_not_finite(course, values, chosen.plan, blur)
+        cause = f"the derivative by {', '.join(names)} is not finite: {why}"
+        raise course.structure.undefined(cause, values)
     return Total(chosen.chi, slopes.sum(0) if values.ndim == 1 else slopes)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.engines.nonlinear import failures
 from cdkf_tf.engines.nonlinear.accuracy import Plan
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.protocol import Information
@@ -59,6 +60,16 @@ def at_and_beside_zero(course: Course, values: Array) -> Iterator[Array]:
             yield np.where((values == 0) & movable, side, values)
 
 
+def why_not_finite(course: Course, values: Array, plan: Plan, blur: float) -> str:
+    """Name the operation that leaves chi without a gradient, at a row or a table."""
+    *_, near = at_and_beside_zero(course, values)
+    changes = np.zeros_like(near)
+    free = course.structure.parameters.free
+    changes[..., free] = _sizes(near)[..., free]
+    swept = _run(course, near, changes, plan, blur, gains=False)
+    return failures.infinite_slope(course, near, swept.progress)
+
+
 def gradients(course: Course, points: Array, plan: Plan, blur: float) -> Array:
     """The gradient of chi, K×records×s, with NaN where it fails. Each parameter takes a pass."""
     free, (count, _, p) = course.structure.parameters.free, points.shape
@@ -82,8 +93,8 @@ def _sensitivities(course: Course, values: Array, plan: Plan, *, gains: bool) ->
     for name, position in zip(parameters.free_names, parameters.free.tolist(), strict=True):
         swept, size = _along(course, values, plan, position, gains=gains)
         if int(swept.progress.failed) >= 0:
-            where = course.batch.describe_step(int(swept.progress.failed))
-            raise structure.undefined(f"the derivative by {name} is not finite at {where}", values)
+            why = failures.infinite_slope(course, values, swept.progress)
+            raise structure.undefined(f"the derivative by {name} is not finite: {why}", values)
         one = tf.nest.map_structure(lambda part: part.numpy()[: course.batch.count], swept.emitted)
         found.append(
             tf.nest.map_structure(lambda part, size=size: part / size, one._replace(value=()))

@@ -172,7 +172,8 @@ def draw_states(course: Course, values: Array, draws: int, random: np.random.Gen
     require_memory(32 * draws * n * batch.count, f"{draws} draws of the states")
     course.admit(3 * paths.AT_A_TIME * (3 * n + m))
     run = _Pass(course, values)
-    return paths.draw(batch, run.history(), run.found.belief.x[batch.step_of], draws, random)
+    drawn = paths.draw(batch, run.history(), run.found.belief.x[batch.step_of], draws, random)
+    return np.maximum(drawn, np.where(course.structure.nonnegative, 0, -np.inf)[:, None], out=drawn)
 
 
 def predict(course: Course, values: Array, steps: int) -> Moments:

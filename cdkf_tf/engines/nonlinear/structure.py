@@ -263,7 +263,7 @@ class _Tracer:
         return Laws(
             Formula(declared, (self._values,)),
             *(laws["drift"], laws["output"], G, laws.get("v_cov"), inputs),
-            *(motion, found.get("G"), self._nonnegative, "delay" in self._matrices),
+            *(motion, found.get("G"), self._nonnegative, "delay" in self._matrices, found),
         )
 
     def _held(self, drift: Formula, t: Any, u: Any, values: Any, *x: tf.Tensor) -> list[tf.Tensor]:

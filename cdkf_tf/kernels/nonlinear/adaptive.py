@@ -66,7 +66,7 @@ class Adaptive:
     def _through(
         self, shares: np.ndarray, context: Context, state: Any, control: Control
     ) -> tuple[tf.Tensor, ...]:
-        """The flat states after these shares of the interval, the steps, and whether all is well."""
+        """The flat states after these shares of the interval, the steps, and if all is well."""
         equations, length, zero = self._equations, context[1].length, tf.zeros((), tf.float64)
         slope = equations.rates(context, zero, state)
         ahead = each(lambda z, rate: z + _GLANCE * length * rate, state, slope)

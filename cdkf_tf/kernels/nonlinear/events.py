@@ -23,7 +23,7 @@ from cdkf_tf.runtime.compilation import pullback
 Stepper = Callable[[Context, Any, Control], Trial]
 """Tries the context's whole interval as one step."""
 
-# The usual controller: Hairer, Nørsett and Wanner, "Solving ordinary differential equations I", II.4.
+# The usual control: Hairer, Nørsett and Wanner, "Solving ordinary differential equations I", II.4.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.1, 4.0
 _FIRST_SHARE = 1 / 16
 # As a share of the interval, this is 256 roundings. Such a step is taken whatever its error, which
@@ -37,7 +37,7 @@ _RETURNS, _AT_ONCE = 10, 100
 _UNMOVED = 8
 # A crossing at less than this share of its speed over the step is only a touch.
 _TOUCH = 3e-3
-_TINY = 1e-300
+_TINY, _ALL = 1e-300, np.iinfo(np.int32).max
 _ZERO, _ONE, _INF = np.float64(0), np.float64(1), np.float64(np.inf)
 
 
@@ -62,7 +62,7 @@ class _Move(NamedTuple):
 
 
 class _Turns(NamedTuple):
-    """For each switch: when and which way it last crossed, and how often it turned straight back."""
+    """For each switch: when and which way it last crossed, and how often it went straight back."""
 
     s: tf.Tensor
     way: tf.Tensor
@@ -123,7 +123,7 @@ class EventSolver:
         control: Control,
         memory: Memory,
         trail: Any = (),
-        most: Any = np.iinfo(np.int32).max,
+        most: Any = _ALL,
     ) -> _Walk:
         """Go to the interval's end, or make the `most` moves."""
         equations, length = self._equations, context[1].length
@@ -325,7 +325,7 @@ class EventSolver:
 
         by = switches.timed(None, cotangents[0]), cotangents[1]
         nothing_ahead = tf.constant(0), tf.constant(-_ONE), tf.constant(_ZERO)
-        start = (np.iinfo(np.int32).max, trail, by, nothing_ahead)
+        start = (_ALL, trail, by, nothing_ahead)
         _, trail, by, _ = tf.while_loop(lambda most, *_: most > 0, undo_trail, start)
         return (switches.untimed(None, by[0]), by[1]), trail
 

@@ -49,7 +49,7 @@ class Extended:
         return 1
 
     def at_points(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:
-        """A stack of the function's values. It also takes the point's row of each of the `modes`."""
+        """A stack of the function's values. It also takes its point's row of each of `modes`."""
         return function(x, *(stack[0] for stack in modes))[None]
 
     def noise(self, function: Any, x: tf.Tensor, P: tf.Tensor, modes: Any = ()) -> tf.Tensor:

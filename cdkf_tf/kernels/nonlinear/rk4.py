@@ -44,7 +44,7 @@ _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 1.25, 2.0, 8.0
 # Near a root of zero the error falls only slowly. At the limit of steps this much will do,
 # as ln L is checked as a whole too.
 _TOLERABLE = 1e-4
-# An interval takes over no more steps than this from the one before, which may have been a hard one.
+# An interval takes over no more steps than this from the one before, which may have been hard.
 _MOST_INHERITED = 8
 
 

@@ -4,6 +4,7 @@ They are those of the drift and of G, at each of the filter's points, and then e
 passing from one piece to the next.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,13 +70,14 @@ class Switches:
         constants, interval = context
         t, u = self._filter.inputs(context, s, belief)
         found = []
+
+        def one(formula: Any, x: tf.Tensor, *own: tf.Tensor) -> tf.Tensor:
+            return formula(t, x, u, constants.values, *own)
+
         for law, *stacks in zip(self._laws, interval.modes, *vectors, strict=False):
             if law is not None and law.count:
-
-                def one(x: tf.Tensor, *own: tf.Tensor, formula: Any = getattr(law, name)) -> Any:
-                    return formula(t, x, u, constants.values, *own)
-
-                stack = self._filter.linearisation.at_points(one, belief.x, belief.P, stacks)
+                function = functools.partial(one, getattr(law, name))
+                stack = self._filter.linearisation.at_points(function, belief.x, belief.P, stacks)
                 found.append(tf.reshape(stack, [-1]))
         return found
 

@@ -67,6 +67,8 @@ class Laws(NamedTuple):
     nonnegative: np.ndarray
     """For each state."""
     is_delayed: bool
+    written: dict[str, Any]
+    """Each function of the state as the user wrote it, by name, for messages."""
 
     @property
     def n(self) -> int:

@@ -44,7 +44,7 @@ class Comparison(Reported):
     rows : tuple of (name, parameters, loglik, aic, bic, delta, verdict, diagnostics)
         In the order given. `delta` is how far the criterion lies above the best.
     notes : tuple of str
-        What the comparison warned of.
+        What the comparison warned of, and the remarks in each fit's own summary.
     """
 
     best: Any
@@ -100,7 +100,8 @@ def compare(fits: Mapping[Any, Fit], *, criterion: str = "aic") -> Comparison:
     notes = _notes(findings)
     for note in notes:
         warn(note, FitWarning)
-    return Comparison(best, criterion, tuple(rows), notes)
+    remarks = (f"{name}: {text}" for name, one in findings.items() for text in one.review.remarks)
+    return Comparison(best, criterion, tuple(rows), (*notes, *remarks))
 
 
 def _findings(fits: Any) -> dict[Hashable, Findings]:

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 
 class Equations(NamedTuple):
-    """NumPy functions of (t, x, u). The drift and the output must accept complex x."""
+    """NumPy functions of (t, x, u). All must accept complex x."""
 
     drift: object
     output: object
@@ -37,6 +37,11 @@ def sigma_points(function, x, P):
     return weights @ values, weighted @ offsets, weighted @ deviations
 
 
+def noise(moments, covariance, x, P):
+    """The mean of a covariance that depends on the state."""
+    return moments(lambda z: covariance(z).ravel(), x, P)[0].reshape(covariance(x).shape)
+
+
 def propagate(model, moments, span, u, x, P, method="DOP853", rtol=1e-11):
     """The mean and covariance at the end of the span, and their covariance with the start."""
     n = x.size
@@ -44,7 +49,7 @@ def propagate(model, moments, span, u, x, P, method="DOP853", rtol=1e-11):
     def rates(t, z):
         x, (P, C) = z[:n], z[n:].reshape(2, n, n)
         f, cross, _ = moments(lambda x: model.drift(t, x, u), x, P)
-        dP = cross + cross.T + model.intensity(t, x, u)
+        dP = cross + cross.T + noise(moments, lambda x: model.intensity(t, x, u), x, P)
         return np.concatenate([f, dP.ravel(), (cross @ np.linalg.solve(P, C)).ravel()])
 
     start = np.concatenate([x, P.ravel(), P.ravel()])
@@ -62,7 +67,9 @@ def run(model, t, u, y, moments=tangent, **options):
         seen = ~np.isnan(y[:, k])
         if seen.any():
             mean, cross, B = moments(lambda x, k=k: model.output(t[k], x, u[:, k]), x, P)
-            B = (B + model.v_cov(t[k], x, u[:, k]))[np.ix_(seen, seen)]
+            B = (B + noise(moments, lambda x, k=k: model.v_cov(t[k], x, u[:, k]), x, P))[
+                np.ix_(seen, seen)
+            ]
             loglik += multivariate_normal.logpdf(y[seen, k], mean[seen], B)
             K = np.linalg.solve(B, cross[seen]).T
             x, P = x + K @ (y[seen, k] - mean[seen]), P - K @ B @ K.T

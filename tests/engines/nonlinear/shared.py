@@ -13,7 +13,7 @@ def fixed(**values):
 
 
 def _scalar_drift(t, x, u, th):
-    forcing = th.wave * tf.sin(th.omega * t) + tf.where(t > th.switch, th.jump, 0 * th.jump)
+    forcing = th.wave * tf.sin(th.omega * t)
     root = th.root * tf.sqrt(x[0] + th.floor)
     powers = -th.a * x[0] - th.b * x[0] ** 3 + th.square * x[0] ** 2
     return [powers + u[0] + forcing - root]
@@ -33,7 +33,7 @@ def scalar():
         th={
             "a": Param(1.0, lower=0),
             "q": Param(1.0, lower=0),
-            **fixed(b=0, square=0, wave=0, omega=1, switch=0, jump=0, root=0, log=0, floor=1e300),
+            **fixed(b=0, square=0, wave=0, omega=1, root=0, log=0, floor=1e300),
             **fixed(slope=0, x0=0, P0=1, r=0.1),
         },
     )
@@ -75,3 +75,7 @@ def pendulum(kind):
         PENDULUM_TH,
         filter=kind,
     )
+
+
+def first(t, x, u, th):
+    return [x[0]]

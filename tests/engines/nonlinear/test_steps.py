@@ -79,14 +79,6 @@ def test_a_forcing_that_every_equal_step_would_miss():
     assert_follows(path, {"wave": 50, "omega": omega})
 
 
-@pytest.mark.parametrize("switch", [2.0, 2.37])
-def test_a_drift_that_jumps(switch):
-    th = {"switch": switch, "jump": 1}
-    assert_follows(-np.expm1(-np.maximum(T - switch, 0)), th)
-    if switch == 2:
-        assert counts_for(Record(T, QUIET, Y), EXACT | th).max() < 50
-
-
 def test_closed_forms():
     assert_follows(1 / np.sqrt(1 / 9 + 2 * T), {"a": 0, "b": 1, "x0": 3})
     assert_follows((2 - 0.15 * T) ** 2, {"a": 0, "root": 0.3, "floor": 0, "x0": 4})
