@@ -331,6 +331,6 @@ class EventSolver:
 
 
 def _time_noise(context: Context) -> tf.Tensor:
-    """The rounding of a time, as a share of the interval."""
+    """The rounding of a time, as a share of the interval. It covers the interval's margin."""
     interval = context[1]
-    return TIME_ROUNDING * (tf.math.divide_no_nan(tf.abs(interval.first), interval.length) + 1)
+    return TIME_ROUNDING * (tf.math.divide_no_nan(tf.abs(interval.first), interval.length) + 2)

@@ -130,8 +130,7 @@ def test_the_variance_shrinks_as_the_state_slows_down(solver):
 def test_the_filter_and_the_simulator_agree_across_a_switch():
     th, t = {"P0": 1e-3, "s": 0.003}, np.array([0, 5.0])
     ends = [heater().sim(None, t, th, seed=seed).x[1, -1] for seed in range(400)]
-    unread = Record(t, None, np.full((2, 2), np.nan))
-    ahead = heater().filter([unread, heater_record()], th)[0]
+    ahead = heater().filter(Record(t, None, [[0, 0], [np.nan, np.nan]]), th)
     assert np.std(ends) == pytest.approx(np.sqrt(ahead.cov[-1, 1, 1]), rel=4 / np.sqrt(800))
     assert np.mean(ends) == pytest.approx(ahead.mean[1, -1], abs=4 * np.std(ends) / 20)
 
