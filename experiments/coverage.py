@@ -68,7 +68,9 @@ def trial(case: Case, seed: int) -> Trial:
     findings = findings_of(fit)
     estimate, region = findings.estimate, findings.region
     checked = findings.confidence(LEVEL, progress=False)
-    unchecked = intervals.wald_alone(estimate, region.lower, region.upper, LEVEL)
+    unchecked = intervals.wald_alone(
+        estimate, region.lower, region.upper, intervals.normal_quantile(LEVEL)
+    )
 
     def holds_truth(ends: np.ndarray) -> np.ndarray:
         low, high = ends.T

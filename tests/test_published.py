@@ -118,13 +118,12 @@ def test_building(name):
         assert_allclose(found, expected, atol=0.05 if expected[0] < 10 else 0.5)
 
 
-def test_the_two_state_building_has_a_higher_optimum():
+def test_the_two_state_building_passes_its_nearest_maximum():
     need("building.csv")
     frame = read_data("building.csv")[:624]
     record = Record.from_frame(frame, "Ti", ["Ta", "Ph"], "time", "h")
-    start = {"Rie": 0.6, "Rea": 1e-3, "Ci": 300, "Ce": 3e3, "si": 0.01, "se": 10}
     with pytest.warns(FitWarning):
-        fit = building.models(frame.Ti[0])["TiTe"].fit(record, start)
+        fit = building.models(frame.Ti[0])["TiTe"].fit(record)
     p = SimpleNamespace(**fit.params)
     air, wall, out = 1 / (p.Ci * p.Rie), 1 / (p.Ce * p.Rie), 1 / (p.Ce * p.Rea)
     spec = {"F": [[-air, air], [wall, -wall - out]], "C": [[0, 1 / p.Ci], [out, 0]], "H": [[1, 0]]}

@@ -137,13 +137,18 @@ def _from_start(problem: Problem, deadline: float, x: Array) -> Ends:
 
 def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[float]) -> Fit:
     """Warn of what is wrong with an estimate, and make it a Fit."""
-    _warn_of(problem, best.x, best.fault, best.notes)
+    if not best.fault:
+        # The search's plan may differ a little from the one that `loglik` makes at the estimate.
+        # This evaluation also warns if rounding may have spoilt it.
+        top = problem.log_prior(best.x) - problem.evaluate(best.x, gradient=False).chi
+        logliks = [top if value == -best.optimizer.fun else value for value in logliks]
+        best.optimizer.fun = -top
+        best = replace(best, maxima=(best.maxima[0]._replace(loglik=top), *best.maxima[1:]))
+    _warn_of(best.notes)
     return Fit(model, problem, best, logliks)
 
 
-def _warn_of(problem: Problem, x: Array, fault: str | None, said: list[Note]) -> None:
-    if not fault:
-        problem.verify(x)
+def _warn_of(said: list[Note]) -> None:
     for category, note in said:
         if category is not None:
             warn(note, category)
@@ -161,7 +166,9 @@ def mle_fit(
     if fault or not result.success:
         result.message = f"{fault or 'at a checked optimum'} (SciPy: {result.message})"
     result.success = not fault
-    _warn_of(problem, result.x, fault, said)
+    if not fault:
+        problem.verify(result.x)
+    _warn_of(said)
     return result
 
 

@@ -15,6 +15,7 @@ from cdkf_tf.inference.search.descent import Outcome, descend
 from cdkf_tf.inference.search.finish import Finished, finish
 from cdkf_tf.inference.search.lanes import Lanes, Points
 from cdkf_tf.inference.search.notes import OUT_OF_TIME
+from cdkf_tf.inference.search.optimum import Optimum
 from cdkf_tf.inference.search.verdict import Verdict, judge
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -162,7 +163,7 @@ def conclude(objective: Objective, ends: Ends, deadline: float = np.inf) -> Esti
         if finished.optimum.is_doubtful and (count := _restarts(objective, finished, ends)) > 0:
             planned = replace(objective.planned_at(finished.optimum.x), relaxations=())
             others = descend_from(
-                planned, scatter(planned, count, np.random.default_rng(0)), deadline
+                planned, _other_starts(planned, finished.optimum, count), deadline
             )
             ends = Ends.joined([ends, others._replace(evaluations=0)])
             ends, finished = _finish_best(objective, ends, deadline, finished)
@@ -193,6 +194,20 @@ def _restarts(objective: Objective, finished: Finished, ends: Ends) -> int:
     """How many more starts to try. It depends on the size of the problem, and not on a clock."""
     affordable = _RESTARTS_WORK / (objective.readings * finished.optimum.pattern.width**2)
     return int(np.clip(affordable, _FEWEST_RESTARTS, _MOST_RESTARTS)) + 1 - ends.outcomes.size
+
+
+def _other_starts(objective: Objective, optimum: Optimum, count: int) -> Array:
+    """The same for the same call. Most are scattered about the given start.
+
+    That may itself lie far out on a plateau. So in a third of them each flat parameter goes at
+    least halfway to a size of 1, in decades, which is near where people's units put it.
+    """
+    random, anchor = np.random.default_rng(0), objective.anchor
+    points, size = scatter(objective, count, random), np.abs(objective.start - anchor)
+    moved = optimum.flat(optimum.errors(optimum.loose)) & (size > 0)
+    factors = np.where(moved, size, 1) ** -random.uniform(0.5, 1, (count // 3, 1))
+    points[: count // 3] = anchor + (points[: count // 3] - anchor) * factors
+    return objective.clip(points)
 
 
 def _finish_best(
