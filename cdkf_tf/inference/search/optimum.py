@@ -70,7 +70,7 @@ class Optimum:
                 break
             offsets = outward * np.array([reach, -np.abs(distance) - reach / _LEAP])
             out, back = self._slopes_at(offsets, sought)
-            felt = np.abs(out * reach)
+            felt = np.maximum(np.abs(out), np.abs(back)) * reach
             found = sought & (felt > 0.1) & (felt < 10) & ~np.isnan(back)
             units[found] = reach[found]
             fades = (felt < before / 2) & (before < 0.1)
