@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from cdkf_tf.inference.profile.derived import Region
+from cdkf_tf.inference.profile.quantity import Region
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 

@@ -19,7 +19,6 @@ from cdkf_tf.data.record import (
 )
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Total
-from cdkf_tf.inference.information import analyse
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, sampling
 from cdkf_tf.models.named import Named
@@ -27,6 +26,7 @@ from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
 from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.results.identifiability import Identifiability
+from cdkf_tf.results.information import analyse
 from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States

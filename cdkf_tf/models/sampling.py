@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.inference.sample import convergence, sampler
+from cdkf_tf.inference.sample import sampler
 from cdkf_tf.inference.sample.approximation import Terrain, survey
 from cdkf_tf.inference.sample.sampler import Chain, Settings
 from cdkf_tf.inference.sample.unbounded import Unbounded
 from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.likelihood import prior_weight
 from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.results.posterior import convergence
 from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.results.posterior.sample import Sampled
 from cdkf_tf.support import tasks

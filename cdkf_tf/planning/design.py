@@ -11,12 +11,12 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.delays import Delayed
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.inference.information import Analysis, analyse
 from cdkf_tf.kernels.linear import sensitivity
 from cdkf_tf.kernels.system import Data, Sensor, Transition
 from cdkf_tf.models.base import signal_names
 from cdkf_tf.models.linear import Model
 from cdkf_tf.planning.limits import Limit, limit_for
+from cdkf_tf.results.information import Analysis, analyse
 from cdkf_tf.results.plots.plotting import axes_for
 from cdkf_tf.results.tables import Report, Reported, report
 from cdkf_tf.runtime.compilation import compiled

@@ -11,11 +11,11 @@ from cdkf_tf.data import labels
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.record import Description, Record, assemble, signals_of, with_readings
 from cdkf_tf.data.signals import Signals
-from cdkf_tf.inference.information import analyse
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models.base import BaseModel, signal_names
 from cdkf_tf.models.fitting import quiet_fit
 from cdkf_tf.results.fit.fit import Fit
+from cdkf_tf.results.information import analyse
 from cdkf_tf.results.plots.plotting import axes_for, literal
 from cdkf_tf.results.tables import Report, Reported, report
 from cdkf_tf.support import tasks, waiting

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdkf_tf.inference.information import Analysis
+from cdkf_tf.results.information import Analysis
 from cdkf_tf.results.tables import Report, Reported, report
 from cdkf_tf.support.arrays import Array
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from cdkf_tf.inference.objective import Objective, one_by_one
-from cdkf_tf.inference.sample import convergence
 from cdkf_tf.inference.sample.approximation import Terrain, survey
 from cdkf_tf.inference.sample.sampler import STATISTICS, Settings, run_chain
 from cdkf_tf.inference.search.starts import estimate_from
+from cdkf_tf.results.posterior import convergence
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 INF = np.inf

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdkf_tf.inference.objective import NOTICEABLE
-from cdkf_tf.inference.profile.derived import Quantity, Region, gradient
 from cdkf_tf.inference.profile.ends import Target, seek, seek_from_shoulder
 from cdkf_tf.inference.profile.intervals import TRUSTED, Profiler
 from cdkf_tf.inference.profile.profiler import DECADES, Branches, Centre
+from cdkf_tf.inference.profile.quantity import Quantity, Region, gradient
 from cdkf_tf.inference.search.coordinates import Coordinates
 from cdkf_tf.inference.search.hessian import Pattern
 from cdkf_tf.inference.search.lanes import Lanes, Points
@@ -94,7 +94,7 @@ class Tethered:
         values = np.array([figure.value(optimum.x) for figure in figures])
         self._springs = spring * errors / np.hypot(widths, values)
         whole = Lanes.of(profiler.objective, count, optimum.unit)
-        last = (-np.inf, np.inf, 0.0, True, widths)
+        last: tuple[Array | float, ...] = (-np.inf, np.inf, 0.0, True, widths)
         columns = (
             np.column_stack([part, np.broadcast_to(one, count)])
             for part, one in zip(whole[3:], last, strict=True)

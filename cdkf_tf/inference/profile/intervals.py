@@ -5,17 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.information import listed
 from cdkf_tf.inference.objective import NOTICEABLE, TOLERANCE, Objective
 from cdkf_tf.inference.profile.ends import Target, seek, seek_from_shoulder
-from cdkf_tf.inference.profile.profiler import Branches, Centre
+from cdkf_tf.inference.profile.profiler import Branches, Part, parts
 from cdkf_tf.inference.search.coordinates import DECADE
-from cdkf_tf.inference.search.hessian import Inverse
-from cdkf_tf.inference.search.lanes import Lanes, Points, by_group
+from cdkf_tf.inference.search.lanes import Lanes, Points
 from cdkf_tf.inference.search.optimum import Optimum
-from cdkf_tf.inference.search.verdict import MOST_ALONE
 from cdkf_tf.support.arrays import Array, as_real
 from cdkf_tf.support.errors import FitWarning, warn
+from cdkf_tf.support.lists import listed
 
 TRUSTED = 0.1
 """Wald's interval stands if each end misses the profile's by less than this share of its way.
@@ -100,7 +98,6 @@ class Profiler:
         self.objective, self.estimate, self.effort = objective, estimate, effort
         lanes = Lanes.of(objective, 1)
         self.optimum = Optimum(objective, lanes.at(estimate.x[None].copy()), snap=False)
-        self.centre = Centre(self.optimum.lanes, self.optimum.point)
         self._lowest = self.optimum.point
 
     def measure(self, _: np.ndarray, points: Points) -> Points:
@@ -112,69 +109,43 @@ class Profiler:
             self._lowest = points._replace(chi=chi).take([int(chi.argmin())])
         return points._replace(chi=chi)
 
-    def branches(self, chosen: np.ndarray, *, grouped: bool = False) -> Branches:
-        """Two for each chosen parameter: downward and upward.
-
-        With `grouped` each belongs to a group, and only that group's parameters follow it.
-        """
-        both, optimum = np.repeat(chosen, 2), self.optimum
-        centre, index = self.centre.take(0 * both), both
-        if grouped:
-            groups = np.zeros(optimum.x.size, int)
-            groups[optimum.pattern.members] = np.arange(len(optimum.pattern.members))[:, None]
-            centre = Centre(*by_group(self.objective, optimum.unit, optimum.point))
-            centre = centre.take(groups[both])
-            index = optimum.pattern.column[both] - optimum.pattern.common.size
+    def branches(self, part: Part) -> Branches:
+        """Two for each of its parameters: downward and upward."""
+        optimum, errors = self.optimum, self.estimate.stderr
+        width = np.where(np.isfinite(errors), errors, optimum.point.width[0])
         logarithmic = ~optimum.lanes.signed[0] & (optimum.x != self.objective.anchor)
-        width = np.where(
-            np.isfinite(self.estimate.stderr), self.estimate.stderr, optimum.point.width
+        width = np.where(logarithmic, optimum.unit, width)[part.chosen]
+        both, way = np.arange(width.size).repeat(2), np.tile([-1, 1], width.size)
+        return Branches(
+            part.centre.take(both), part.held[both], way, width[both], self.effort.tolerance
         )
-        width = np.where(logarithmic, optimum.unit, width[0])[both]
-        return Branches(centre, index, np.tile([-1, 1], chosen.size), width, self.effort.tolerance)
 
-    def parts(self, wanted: np.ndarray) -> list[tuple[np.ndarray, Branches, Array | None]]:
-        """The wanted parameters in sets, with their branches.
-
-        Very many of the groups' own are profiled with the common ones held. The last entry then
-        says how many times larger their errors are with those free, and is otherwise None.
-        """
-        optimum, pattern = self.optimum, self.optimum.pattern
-        own = wanted & np.isin(pattern.rows, pattern.members)
-        own &= (own.sum() > MOST_ALONE) & (self.effort is QUICK)
-        chosen = np.flatnonzero(wanted & ~own)
-        parts: list[tuple[np.ndarray, Branches, Array | None]] = []
-        if chosen.size:
-            parts.append((chosen, self.branches(chosen), None))
-        if own.any():
-            chosen, free = np.flatnonzero(own), np.isfinite(self.estimate.stderr)
-            free[pattern.common] = False
-            alone = Inverse(pattern, optimum.point.hessian, free[None], TOLERANCE).variances()[0]
-            ratio = self.estimate.stderr / (np.sqrt(alone) * optimum.stretch)
-            ratio = np.where(np.isfinite(ratio), np.maximum(ratio, 1), 1)
-            parts.append((chosen, self.branches(chosen, grouped=True), ratio[chosen].repeat(2)))
-        return parts
+    def wider(self, part: Part) -> Array:
+        """How many times larger its errors are, if what its lanes hold still is set free."""
+        optimum, errors = self.optimum, self.estimate.stderr
+        if not part.grouped:
+            return np.ones(part.chosen.size)
+        free = np.isfinite(errors) & (optimum.pattern.group >= 0)
+        ratio = errors / np.sqrt(optimum.inverse(free, TOLERANCE).variances()[0]) / optimum.stretch
+        return np.where(np.isfinite(ratio), np.maximum(ratio, 1), 1)[part.chosen]
 
     def ends(self, wanted: np.ndarray, depth: float) -> Array:
         """Where the wanted profiles have risen by depth² / 2, s×2. The others get their bounds."""
-        objective, estimate = self.objective, self.estimate
-        ends, sought = np.column_stack([objective.lower, objective.upper]), []
-        stuck = estimate.on_bound | estimate.ran_off
-        for chosen, branches, ratio in self.parts(wanted | stuck):
-            target = Target(np.full(2 * chosen.size, depth), self.effort.precision, self.measure)
-            if ratio is not None:
-                target = Target(depth * ratio, self.effort.precision)
-            ends[chosen] = self._seek(chosen, branches, target, depth).reshape(-1, 2)
-            sought.append((chosen, branches, target, ratio))
+        ends, sought = np.column_stack([self.objective.lower, self.objective.upper]), []
+        wanted = wanted | self.estimate.on_bound | self.estimate.ran_off
+        for part in parts(self.optimum, wanted, whole=self.effort is FINE):
+            target = Target(depth * self.wider(part).repeat(2), self.effort.precision)
+            target = target if part.grouped else target._replace(measure=self.measure)
+            branches = self.branches(part)
+            ends[part.chosen] = self._seek(part.chosen, branches, target, depth).reshape(-1, 2)
+            sought.append((part, branches, target))
         shoulder = self.shoulder(ends)
-        for chosen, branches, target, ratio in sought if np.isfinite(shoulder).any() else ():
-            values = ends[chosen].ravel()
+        for part, branches, target in sought if np.isfinite(shoulder).any() else ():
+            values = ends[part.chosen].ravel()
             which = np.flatnonzero(values != branches.bound)
-            own = shoulder
-            if ratio is not None:
-                assert objective.groups is not None
-                own = shoulder[self.optimum.pattern.members[objective.groups[chosen[which // 2]]]]
+            own = shoulder[part.slots[which // 2]]
             values[which] = seek_from_shoulder(branches, which, values[which], target, own)
-            ends[chosen] = values.reshape(-1, 2)
+            ends[part.chosen] = values.reshape(-1, 2)
         return ends
 
     def shoulder(self, ends: Array) -> Array:
@@ -257,8 +228,12 @@ def curve(objective: Objective, estimate: Estimate, i: int, values: Any, level: 
     depth, middle = normal_quantile(level), estimate.x[i]
     with np.errstate(all="ignore"):
         profiler = Profiler(objective, estimate, FINE)
-        ends = profiler.ends(np.arange(estimate.x.size) == i, depth)
-        branches, shoulder = profiler.branches(np.array([i])), profiler.shoulder(ends)
+        wanted = np.arange(estimate.x.size) == i
+        ends = profiler.ends(wanted, depth)
+        branches, shoulder = (
+            profiler.branches(*parts(profiler.optimum, wanted)),
+            profiler.shoulder(ends),
+        )
         values = _values_to_show(branches, ends[i]) if values is None else values
         chi = np.empty(values.size)
         for k in np.argsort(np.abs(values - middle)):

@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.information import listed
 from cdkf_tf.inference.objective import Objective
-from cdkf_tf.inference.profile.derived import Quantity, Region, tangent
 from cdkf_tf.inference.profile.figures import Tethered
 from cdkf_tf.inference.profile.intervals import (
     QUICK,
@@ -23,7 +21,8 @@ from cdkf_tf.inference.profile.intervals import (
     normal_quantile,
     wald_alone,
 )
-from cdkf_tf.inference.profile.profiler import Branches
+from cdkf_tf.inference.profile.profiler import Branches, parts
+from cdkf_tf.inference.profile.quantity import Quantity, Region, gradient
 from cdkf_tf.inference.sample.approximation import off_the_bounds
 from cdkf_tf.inference.sample.unbounded import Unbounded, log_slopes, with_jacobian
 from cdkf_tf.inference.search.hessian import Inverse
@@ -31,6 +30,7 @@ from cdkf_tf.inference.search.lanes import Points
 from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import FitWarning, warn
+from cdkf_tf.support.lists import listed
 
 # A normal density gets a node every so many standard deviations, and up to this many past its end.
 _STRIDE, _PAST = 0.8, 2.0
@@ -104,11 +104,12 @@ class Marginals:
             np.isfinite(self._mode.stderr), self._mode.stderr, _WALL * optimum.stretch
         )
         spread = errors / np.abs(self._space.slopes(x))
-        for chosen, branches, ratio in self._profiler.parts(np.ones(x.size, bool)):
+        for part in parts(optimum, np.ones(x.size, bool)):
+            chosen, branches = part.chosen, self._profiler.branches(part)
             space = Unbounded(lower[chosen], upper[chosen])
             places = (space.to_z(x[chosen]), spread[chosen], space.to_z(self._estimate.x[chosen]))
             axes = Axes(lambda z, space=space: space.to_x(z)[0], *places)  # type: ignore[misc]
-            ends[chosen] = _intervals(branches, axes, level, 1.0 if ratio is None else ratio[::2])
+            ends[chosen] = _intervals(branches, axes, level, self._profiler.wider(part))
         return _holding(ends, self._estimate.x)
 
     def of_figures(self, figures: Sequence[Quantity], level: float) -> Array:
@@ -131,13 +132,19 @@ class Marginals:
 
     def _scales(self, figure: Quantity, region: Region) -> tuple[float, float]:
         """A figure's error, and the size down to which it is better taken by its logarithm."""
-        line, mode, space = tangent(figure, region), self._mode, self._space
-        if not 0 < line.stderr < np.inf:
-            return (abs(float(line.value)) or 1.0,) * 2
-        move = mode.factor @ (line.slopes @ mode.factor) / line.stderr / space.slopes(mode.x)
-        far = (space.to_x(space.to_z(mode.x) + way * move)[0] for way in (-2 * _PAST, 2 * _PAST))
-        values = np.array([figure.attempt(x) for x in far], float) * np.sign(line.value)
-        return float(line.stderr), min(line.stderr, *values) if (values > 0).all() else line.stderr
+        mode, space = self._mode, self._space
+        value = float(figure.value(mode.x))
+        pull = (
+            gradient(figure, mode.x, region.steps()(mode.x), region.lower, region.upper)
+            @ mode.factor
+        )
+        error = float(np.linalg.norm(pull))
+        if not 0 < error < np.inf:
+            return (abs(value) or 1.0,) * 2
+        move = 2 * _PAST * mode.factor @ pull / error / space.slopes(mode.x)
+        far = [figure.attempt(space.to_x(space.to_z(mode.x) + way * move)[0]) for way in (-1, 1)]
+        sizes = np.array(far, float) * np.sign(value)
+        return error, min(error, *sizes) if (sizes > 0).all() else error
 
 
 def _holding(ends: Array, x: Array) -> Array:

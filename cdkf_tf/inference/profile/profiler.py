@@ -12,12 +12,16 @@ from cdkf_tf.inference.objective import NOTICEABLE
 from cdkf_tf.inference.search.coordinates import DECADE, Coordinates
 from cdkf_tf.inference.search.descent import descend
 from cdkf_tf.inference.search.hessian import Inverse
-from cdkf_tf.inference.search.lanes import Lanes, Points
+from cdkf_tf.inference.search.lanes import Lanes, Points, by_group
+from cdkf_tf.inference.search.optimum import Optimum
 from cdkf_tf.support.arrays import Array
 
 DECADES = 16
 """How far a level branch is followed: to where a double has no digits left of its start."""
 
+# With more of the groups' own parameters to profile, the common ones are held meanwhile. The cost
+# then grows with the number of groups, and not with its square.
+_MOST_ALONE = 30
 # The first prediction follows the Hessian, but leaves alone what has less curvature than this.
 _FOLLOWING = 1e-2
 # The second point that the first prediction needs lies this far along the tangent, in z.
@@ -35,6 +39,37 @@ class Centre(NamedTuple):
     def take(self, which: np.ndarray) -> "Centre":
         """One lane for each entry of `which`."""
         return Centre(self.lanes.take(which), self.points.take(which))
+
+
+class Part(NamedTuple):
+    """Some parameters that are profiled side by side, with a lane for each."""
+
+    chosen: np.ndarray
+    centre: Centre
+    slots: np.ndarray
+    """For each lane, the positions among all of the parameters that it holds."""
+    grouped: bool
+    """Whether those are only its group's own."""
+
+    @property
+    def held(self) -> np.ndarray:
+        """Where each chosen parameter stands in its lane."""
+        return np.argmax(self.slots == self.chosen[:, None], axis=1)
+
+
+def parts(optimum: Optimum, wanted: np.ndarray, *, whole: bool = False) -> list[Part]:
+    """Lanes for the parameters in the mask `wanted`. With `whole`, no parameter is ever held."""
+    pattern, found = optimum.pattern, []
+    own = wanted & (pattern.group >= 0)
+    own &= own.sum() > _MOST_ALONE and not whole
+    if (chosen := np.flatnonzero(wanted & ~own)).size:
+        centre = Centre(optimum.lanes, optimum.point).take(0 * chosen)
+        found.append(Part(chosen, centre, np.tile(pattern.rows, (chosen.size, 1)), False))
+    if (chosen := np.flatnonzero(own)).size:
+        groups = pattern.group[chosen]
+        centre = Centre(*by_group(optimum.objective, optimum.unit, optimum.point)).take(groups)
+        found.append(Part(chosen, centre, pattern.members[groups], True))
+    return found
 
 
 class Branches:

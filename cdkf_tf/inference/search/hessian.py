@@ -20,6 +20,9 @@ class Pattern:
         count = np.unique(groups[own]).size
         self.members = own.reshape(count, own.size // max(count, 1))
         """A row of parameters for each group."""
+        self.group = np.full(size, -1)
+        """Each parameter's row of `members`."""
+        self.group[self.members] = np.arange(count)[:, None]
         self.is_dense = not count
         self.width = self.common.size + self.members.shape[1]
         self.column = np.zeros(size, int)

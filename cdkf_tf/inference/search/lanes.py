@@ -3,7 +3,7 @@
 A lane is one of them: a start, or a point of a profile. Every array has a row for each lane.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class Lanes(NamedTuple):
         """That many lanes of one objective."""
         lower, upper, size = objective.lower, objective.upper, objective.start.size
         rows = (lower, upper, objective.anchor, (lower < 0) & (upper > 0), unit + np.zeros(size))
-        stacks = (row[None].repeat(count, axis=0) for row in rows)
+        stacks: Iterator[np.ndarray] = (row[None].repeat(count, axis=0) for row in rows)
         pattern = Pattern(objective.groups, size)
         return cls(lambda x, _: objective(x), pattern, np.zeros(count, int), *stacks)
 

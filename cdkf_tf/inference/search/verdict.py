@@ -11,15 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.objective import NOTICEABLE, TOLERANCE
-from cdkf_tf.inference.profile.profiler import DECADES, Branches, Centre
+from cdkf_tf.inference.profile.profiler import DECADES, Branches, Centre, parts
 from cdkf_tf.inference.search.coordinates import DECADE, Coordinates
 from cdkf_tf.inference.search.hessian import Inverse
-from cdkf_tf.inference.search.lanes import by_group
 from cdkf_tf.inference.search.optimum import Optimum
 from cdkf_tf.support.arrays import Array
-
-MOST_ALONE = 30
-"""With more parameters of the groups' own to profile, the common ones are held meanwhile."""
 
 # A profile is level below this height, which lies midway between the tolerance and what is noticed.
 _LEVEL = float(np.sqrt(TOLERANCE * NOTICEABLE))
@@ -61,8 +57,6 @@ class _Walk(NamedTuple):
     """Whether it ran off downward, -1, or upward, 1."""
     partners: np.ndarray
     """Which parameters left the straight line."""
-    gain: Array
-    lowest: Array
 
 
 def judge(optimum: Optimum) -> Verdict:
@@ -94,45 +88,25 @@ def judge(optimum: Optimum) -> Verdict:
 
 def _walk_all(optimum: Optimum, pivots: np.ndarray) -> tuple[_Walk, Array | None]:
     """Each pivot's walk with the other pivots held, and a better point if there is one."""
-    pattern, start = optimum.pattern, optimum.objective.start
-    in_groups = np.isin(pivots, pattern.members)
-    in_groups &= in_groups.sum() > MOST_ALONE
-    count, size = pivots.size, optimum.x.size
-    walk = _Walk(
-        np.zeros(count, int),
-        np.zeros(count, int),
-        np.zeros((count, size), bool),
-        np.zeros(count),
-        np.tile(optimum.x, (count, 1)),
-    )
-
-    def enter(rows: np.ndarray, centre: Centre, slots: np.ndarray) -> None:
-        """`slots` has, for each lane, the positions of its parameters among all."""
-        own = slots == pivots[rows, None]
-        lanes = centre.lanes.holding(optimum.pivots[slots] & ~own, centre.points.x)
-        found = _walk(Centre(lanes, centre.points), own.argmax(1), start[pivots[rows]])
-        for whole, part in zip(walk, found, strict=True):
-            whole[(rows[:, None], slots) if part.ndim > 1 else rows] = part
-
-    if (rows := np.flatnonzero(~in_groups)).size:
-        centre = Centre(optimum.lanes, optimum.point).take(0 * rows)
-        enter(rows, centre, np.tile(pattern.rows, (rows.size, 1)))
-    if (rows := np.flatnonzero(in_groups)).size:
-        groups = np.array([np.argmax((pattern.members == i).any(1)) for i in pivots[rows]])
-        centre = Centre(*by_group(optimum.objective, optimum.unit, optimum.point)).take(groups)
-        enter(rows, centre, pattern.members[groups])
-    if walk.gain.max() <= NOTICEABLE:
-        return walk, None
-    better = walk.lowest[np.argmax(walk.gain)]
-    if in_groups[np.argmax(walk.gain)]:  # The groups are independent, so all can take their gains.
-        for row in rows[np.argsort(walk.gain[rows])]:
-            own = pattern.members[groups[rows == row][0]]
-            better[own] = walk.lowest[row, own]
+    count, better, most = pivots.size, None, NOTICEABLE
+    blank = (np.zeros(count, int), np.zeros(count, int), np.zeros((count, optimum.x.size), bool))
+    walk = _Walk(*blank)
+    for part in parts(optimum, optimum.pivots):
+        (lanes, points), rows = part.centre, np.searchsorted(pivots, part.chosen)
+        others = optimum.pivots[part.slots] & (part.slots != part.chosen[:, None])
+        centre = Centre(lanes.holding(others, points.x), points)
+        found, gains, lowest = _walk(centre, part.held, optimum.objective.start[part.chosen])
+        walk.kind[rows], walk.way[rows], walk.partners[rows[:, None], part.slots] = found
+        if gains.max() > most:
+            # In this order each group keeps its best, or without groups the best of all is kept.
+            better, most, order = optimum.x.copy(), gains.max(), np.argsort(gains)
+            for k in order:
+                better[part.slots[k]] = lowest[k]
     return walk, better
 
 
-def _walk(centre: Centre, index: np.ndarray, start: Array) -> _Walk:
-    """Follow each parameter's profile both ways, for as long as it is level and straight."""
+def _walk(centre: Centre, index: np.ndarray, start: Array) -> tuple[_Walk, Array, Array]:
+    """Follow each profile both ways while it is level. Also give its gain, and its lowest point."""
     (lanes, points), rows = centre, np.arange(index.size)
     x, anchor = points.x[rows, index], lanes.anchor[rows, index]
     width = np.where(x == anchor, points.width[rows, index], lanes.unit[rows, index])
@@ -147,7 +121,7 @@ def _walk(centre: Centre, index: np.ndarray, start: Array) -> _Walk:
     first, second = (side.lowest for side in sides)
     lowest = np.where((second.chi < first.chi)[:, None], second.x, first.x)
     gain = points.chi - np.minimum(first.chi, second.chi)
-    return _Walk(kind, np.where(rose, -back, back), partners, gain, lowest)
+    return _Walk(kind, np.where(rose, -back, back), partners), gain, lowest
 
 
 def _rises(branches: Branches, visits: np.ndarray, partners: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ import numpy as np
 
 from cdkf_tf.data.record import Record, description_of
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.inference.profile import derived
 from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.results.control import response
 from cdkf_tf.results.control.system import System
+from cdkf_tf.results.fit import delta
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.plots.plotting import axes_for, literal
 from cdkf_tf.results.plots.tracks import with_band
@@ -93,7 +93,7 @@ def _response(system: System, findings: Findings, frequencies: Array) -> tuple[_
             lag = response.delays_of(M)[:, None] * frequencies
             return np.array([np.log(np.abs(nominal)) + change.real, turned + change.imag - lag])
 
-    line = derived.tangent(system.quantity(curves), findings.region)
+    line = delta.tangent(system.quantity(curves), findings.region)
     return _Curve(line.value[0], line.stderr[0]), _Curve(line.value[1], line.stderr[1])
 
 

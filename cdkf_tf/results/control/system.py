@@ -8,7 +8,7 @@ import numpy as np
 from cdkf_tf.data.record import signals_of
 from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.linear.structure import Matrices
-from cdkf_tf.inference.profile.derived import Quantity, Region
+from cdkf_tf.inference.profile.quantity import Quantity, Region
 from cdkf_tf.results.control import response
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.support.arrays import Array

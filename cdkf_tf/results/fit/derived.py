@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cdkf_tf.inference.profile import derived, figures, intervals
-from cdkf_tf.inference.profile.derived import Quantity, Region
+from cdkf_tf.inference.profile import figures, intervals
 from cdkf_tf.inference.profile.marginal import Marginals, warn_of_no_share
+from cdkf_tf.inference.profile.quantity import Quantity, Region
+from cdkf_tf.results.fit import delta
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Reported, interval_header, report
@@ -104,10 +105,10 @@ def derive(
     """A quantity's value at the estimate, with its error and interval."""
     level, method = as_level(level), as_choice(method, "method", _METHODS)
     region = findings.region
-    line = derived.tangent(quantity, region)
+    line = delta.tangent(quantity, region)
     if np.isnan(line.value).any():
         raise ValueError("the function gives NaN at the estimate")
-    low, high = derived.wald(line.value, line.stderr, level)
+    low, high = delta.wald(line.value, line.stderr, level)
     profiled = np.zeros(line.value.shape, bool)
     if method == "wald" or (method == "auto" and region.estimate.fault):
         return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
@@ -181,7 +182,7 @@ def _from_saved_intervals(findings: Findings, figure: Quantity, level: float) ->
     It is None if that is far from the value ± its errors, since it is then no more than a guess.
     """
     region, estimate = findings.region, findings.estimate
-    line, z = derived.tangent(figure, region), intervals.normal_quantile(level)
+    line, z = delta.tangent(figure, region), intervals.normal_quantile(level)
     if estimate.at_edge or not 0 < line.stderr < np.inf:
         return None
     move = z * estimate.factor @ (line.slopes @ estimate.factor) / line.stderr
@@ -191,7 +192,7 @@ def _from_saved_intervals(findings: Findings, figure: Quantity, level: float) ->
         saved[:, line.slopes == 0] = 1
         places = [estimate.x + way * np.where(way < 0, *saved) for way in (-move, move)]
     ends = np.array([figure.attempt(np.clip(x, region.lower, region.upper)) for x in places], float)
-    miss = np.abs(ends - derived.wald(line.value, line.stderr, level))
+    miss = np.abs(ends - delta.wald(line.value, line.stderr, level))
     return ends if (miss < _BENT * z * line.stderr).all() else None
 
 

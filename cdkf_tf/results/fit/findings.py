@@ -14,7 +14,7 @@ from cdkf_tf.data.record import Record
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.profile import intervals, marginal
-from cdkf_tf.inference.profile.derived import Region
+from cdkf_tf.inference.profile.quantity import Region
 from cdkf_tf.language.equations import Equations
 from cdkf_tf.likelihood import small_samples
 from cdkf_tf.likelihood.prior_weight import note_at_mode

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf.inference.profile.derived import Quantity
+from cdkf_tf.inference.profile.quantity import Quantity
 from cdkf_tf.parameters.declared import UnknownParameterError
 from cdkf_tf.support.arrays import Array
 

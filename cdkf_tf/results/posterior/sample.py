@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf.data.record import Record
-from cdkf_tf.inference.sample.convergence import Mixing
 from cdkf_tf.inference.sample.sampler import STATISTICS
 from cdkf_tf.language.equations import Equations
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.named_values import Naming
+from cdkf_tf.results.posterior.convergence import Mixing
 from cdkf_tf.results.storage import archive, saved_fit, saved_model
 from cdkf_tf.results.storage.archive import array, entry, texts
 from cdkf_tf.results.storage.saved_fit import NOT_THE_MODEL

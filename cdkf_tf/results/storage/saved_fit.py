@@ -10,8 +10,8 @@ import numpy as np
 from cdkf_tf.data.plain import from_plain, to_plain
 from cdkf_tf.data.record import Record, blanked
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.profile.derived import Region
 from cdkf_tf.inference.profile.intervals import Intervals
+from cdkf_tf.inference.profile.quantity import Region
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings, Review, log_prior_of
 from cdkf_tf.results.fit.named_values import Naming

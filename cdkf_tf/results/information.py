@@ -1,18 +1,16 @@
 """What an information matrix determines. No step here depends on the parameters' units."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from cdkf_tf.inference.search.notes import describe
 from cdkf_tf.support.arrays import Array, frozen
 
 # Information is a sum of squares, so these are squares of relative sizes.
 _CANCELLED = 1e-18
 _NULL = 1e-11
 _INVOLVED = 1e-8
-
-_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,39 +39,6 @@ class Analysis:
         if self.ok:
             return f"All parameters are determined (rank {count} of {count})."
         return describe(self.directions, self.names, self.values, self.rank, count)
-
-
-def describe(directions: Array, names: Sequence[str], values: Array, rank: int, count: int) -> str:
-    """Name the parameters that have a part in `directions`, and put each direction into words."""
-    lost = [names[i] for i in np.flatnonzero(directions.any(axis=0)).tolist()]
-    lines = []
-    for direction in directions:
-        moved = np.flatnonzero(direction)
-        if moved.size == 1:
-            lines.append(f"{names[moved[0]]} has no effect on the likelihood.")
-            continue
-        relative = values[moved].all()
-        change = direction[moved] / (values[moved] if relative else 1)
-        change /= change[np.argmax(np.abs(change).round(9))]
-        terms = [
-            f"{names[i]} {amount:+.3g}{' %' if relative else ''}"
-            for i, amount in zip(moved.tolist(), change, strict=True)
-        ]
-        lines.append(f"The data cannot see this joint change: {listed(terms)}.")
-    heading = f"Not determined: {listed(lost)} (rank {rank} of {count})."
-    return "\n".join([heading, *shortened(lines)])
-
-
-def shortened(items: Sequence[str] | np.ndarray) -> list[str]:
-    """The items, or of very many the first few and a count of the rest."""
-    if len(items) <= _LISTED + 1:
-        return list(items)
-    return [*items[:_LISTED], f"and {len(items) - _LISTED} more"]
-
-
-def listed(items: Sequence[str] | np.ndarray) -> str:
-    """The same, joined by commas."""
-    return ", ".join(shortened(items))
 
 
 def pivots(directions: Array) -> np.ndarray:
