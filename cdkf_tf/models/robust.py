@@ -1,7 +1,9 @@
 """`fit` with `robust=True`: leave the outliers out, refit, and repeat until they stay the same."""
 
+import contextlib
 import copy
 import functools
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -10,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdkf_tf.inference.estimate import Estimate
-from cdkf_tf.inference.objective import NOTICEABLE, Objective
-from cdkf_tf.inference.search.notes import OUT_OF_TIME
-from cdkf_tf.inference.search.starts import estimate_from
+from cdkf_tf.inference.objective import Objective
+from cdkf_tf.inference.search.starts import descend_from, estimate_from
+from cdkf_tf.likelihood.outliers import segments
+from cdkf_tf.likelihood.outliers.errors import Errors, Verdict, tracks
+from cdkf_tf.likelihood.outliers.screen import Screen, price
 from cdkf_tf.likelihood.problem import Problem
-from cdkf_tf.likelihood.screening import Screen
 from cdkf_tf.models import fitting
 from cdkf_tf.results.fit.fit import Fit, with_outliers
 from cdkf_tf.support import tasks, waiting
@@ -23,12 +26,25 @@ from cdkf_tf.support.errors import FitWarning, UndefinedLikelihoodError
 
 # The chance that clean data lose any reading at all. It puts the threshold near 5 sds.
 _FALSE_ALARM = 1e-3
-# Outliers inflate a fit's variances and so hide each other. The first rounds therefore cut at this
-# many sds, until fewer than this share of the suspects change. Good readings come back later.
-_STRICT, _STEADY = 3.0, 0.1
+# The same for suspects, while outliers may still mask each other. One costs only a further round.
+_FALSE_SUSPECT = 0.1
+# Outliers that raise the sds by less than a quarter hide only those near the threshold.
+_INFLATED = 0.8
+# Three rounds are usual. Noise with heavy tails throughout may never settle.
 _MOST_ROUNDS = 15
 # More outliers than this share, or than this many in a row, speak of a wrong model.
 _MANY, _LONG_RUN = 0.2, 10
+
+_SHIFT = (
+    "The readings of {} jump at about t = {:g} and are not seen to come back. That looks like a "
+    "shift that lasts, of the sensor or of the state, and not like a run of outliers. {} readings "
+    "were left out for it: give the model an input for the shift, or split the record there."
+)
+_RUN = (
+    "{} readings of {} in a row were left out as outliers, from t = {:g} to {:g}. Unless the "
+    "sensor failed there, the system did something that the model lacks, such as a shift that "
+    "lasts: see plot()."
+)
 
 
 class _Round(NamedTuple):
@@ -67,11 +83,15 @@ def robust_fit(
                 blanked, objective, starts, same, executor, progress=False, deadline=deadline
             )
 
-        nothing = np.zeros(problem.batch.y.shape, bool)
-        plain = _Round(nothing, *search(problem, fitting.check_start(problem, check)))
-        final, notes = _settle(problem, plain, functools.partial(_refit, problem, search, deadline))
-        notes += _doubts(problem, final.mask)
-        best = replace(final.best, notes=final.best.notes + [(FitWarning, text) for text in notes])
+        # Outliers often make a fit doubtful, and its restarts would then be spent in vain.
+        objective = fitting.check_start(problem, check)
+        rough = descend_from(objective, objective.start[None], deadline, passes=0).points
+        refit = functools.partial(_refit, problem, search, deadline)
+        final, doubt = _alternate(problem, rough.x[0], float(rough.chi[0]), refit, deadline)
+        final = final or _Round(np.zeros(problem.batch.y.shape, bool), *search(problem, objective))
+        best = final.best
+        if doubt:
+            best = replace(best, notes=[*best.notes, (FitWarning, doubt)])
         result = fitting.conclude(model, problem.without(final.mask), best, final.logliks)
     return with_outliers(result, problem.records)
 
@@ -83,94 +103,106 @@ def _refit(
     mask: np.ndarray,
     x: Array,
 ) -> _Round:
-    """Search from the user's start, and from x, which outliers may have led into a corner."""
-    blanked = problem.without(mask)
-    onward = estimate_from(replace(blanked.objective(x), start=problem.layout.start), x, deadline)
-    try:
+    """Search as a plain fit would, and only if that fails go on from the last round's x.
+
+    Outliers may have led that one into a corner.
+    """
+    blanked, found = problem.without(mask), None
+    with contextlib.suppress(UndefinedLikelihoodError):
         objective = blanked.objective()
         objective.require_start()
-    except UndefinedLikelihoodError:
-        return _Round(mask, onward, [-onward.optimizer.fun])
-    best, logliks = search(blanked, objective)
-    margin = 0 if best.fault else NOTICEABLE
-    if onward.optimizer.fun < best.optimizer.fun - margin:
-        return _Round(mask, onward, [-onward.optimizer.fun, *logliks[1:]])
-    return _Round(mask, best, logliks)
+        found = _Round(mask, *search(blanked, objective))
+    if found and not found.best.fault:
+        return found
+    best = estimate_from(replace(blanked.objective(x), start=problem.layout.start), x, deadline)
+    if found and found.best.optimizer.fun <= best.optimizer.fun:
+        return found
+    return _Round(mask, best, [-best.optimizer.fun, *(found.logliks[1:] if found else ())])
 
 
-def _settle(
-    problem: Problem, plain: _Round, refit: Callable[[np.ndarray, Array], _Round]
-) -> tuple[_Round, list[str]]:
-    """The fit whose outliers are those that it was made without, and what to warn of."""
-    current, seen = plain, set()
+def _alternate(
+    problem: Problem,
+    x: Array,
+    plain_chi: float,
+    refit: Callable[[np.ndarray, Array], _Round],
+    deadline: float,
+) -> tuple[_Round | None, str | None]:
+    """The fit whose outliers are those that it was made without, if any, and what to warn of.
+
+    It starts from a fit to all the readings, which ended at x with -ln L = `plain_chi`.
+    """
+    threshold, strict = (_threshold(problem, chance) for chance in (_FALSE_ALARM, _FALSE_SUSPECT))
+    current, inflated, mask = None, True, np.zeros(problem.batch.y.shape, bool)
+    seen: dict[bytes, tuple[float, _Round | None, Verdict]] = {}
     for _ in range(_MOST_ROUNDS):
-        if current.best.fault == OUT_OF_TIME:
-            break
-        mask = Screen(problem, current.best.x, _STRICT).outliers(current.mask).mask
-        steady = np.sum(mask != current.mask) <= _STEADY * mask.sum()
-        if steady or mask.tobytes() in seen or not _leaves_any(problem, mask):
-            break
-        seen.add(mask.tobytes())
-        current = refit(mask, current.best.x)
-
-    threshold, seen = _threshold(problem), set()
-    for _ in range(_MOST_ROUNDS):
-        if current.best.fault == OUT_OF_TIME:
-            return current, ["The time ran out before the outliers were settled."]
-        seen.add(current.mask.tobytes())
-        verdict = Screen(problem, current.best.x, threshold).outliers(current.mask)
-        if not verdict.mask.any():
-            return plain, []
-        if not _leaves_any(problem, verdict.mask):
-            return plain, ["Every reading looks like an outlier, so none is left out."]
-        # A reading at the very threshold may go in and out for ever, and either answer will do.
-        if verdict.mask.tobytes() in seen:
+        if time.time() > deadline:
+            return current, "The time ran out before the outliers were settled."
+        if current is not None:
+            mask, x = current.mask, current.best.x
+        errors = Errors(problem, x)
+        scale = errors.robust_scale(mask, strict)
+        if inflated and (current is None or scale.min() < _INFLATED):
+            found = Screen(errors, strict, scale).outliers(mask)
+            if (found & ~mask).any() and _leaves_any(problem, found):
+                current = refit(found, x)
+                continue
+        inflated, own = False, errors.given(mask)
+        chi = plain_chi if current is None else current.best.optimizer.fun
+        seen[mask.tobytes()] = chi + price(errors, own, threshold), current, own
+        found = Screen(errors, threshold).outliers(mask)
+        if not found.any():
+            return None, None
+        if not _leaves_any(problem, found):
+            return None, "Every reading looks like an outlier, so none is left out."
+        # A reading at the very threshold may go in and out for ever, so a cycle ends it too.
+        if found.tobytes() in seen:
+            cycle = list(seen.values())[list(seen).index(found.tobytes()) :]
+            cost, current, own = min(cycle, key=lambda one: one[0])
             # A fit without a reading may predict it badly only for want of what it would tell.
-            widths = np.nan_to_num(np.log(np.sqrt(2 * np.pi) * verdict.sd[current.mask]))
-            price = np.sum(threshold**2 / 2 + widths)
-            worthwhile = current.best.optimizer.fun + price < plain.best.optimizer.fun
-            return (current if worthwhile else plain), []
-        current = refit(verdict.mask, current.best.x)
-    text = (
+            return (current, _doubt(problem, own)) if cost < plain_chi else (None, None)
+        current = refit(found, x)
+    return current, (
         f"The outliers had not settled after {_MOST_ROUNDS} rounds, as when the noise has heavy "
         "tails throughout: see plot(), and try a transformation of the readings."
     )
-    return current, [text]
 
 
 def _leaves_any(problem: Problem, mask: np.ndarray) -> bool:
     return bool(mask.sum() < problem.batch.readings)
 
 
-def _threshold(problem: Problem) -> float:
+def _threshold(problem: Problem, chance: float) -> float:
     """How many sds off an outlier is. Student's t allows for variances from few readings."""
     from scipy import special
 
     readings = problem.batch.readings
     freedom = max(readings - problem.layout.start.size, 1)
-    return -float(special.stdtrit(freedom, _FALSE_ALARM / (2 * readings)))
+    return -float(special.stdtrit(freedom, chance / (2 * readings)))
 
 
-def _doubts(problem: Problem, mask: np.ndarray) -> list[str]:
-    """Say so if the outliers look less like spikes than like a fault of the model."""
-    share = mask.sum() / problem.batch.readings
-    if share > _MANY:
-        return [
+def _doubt(problem: Problem, verdict: Verdict) -> str | None:
+    """The chief reason, if any, why the outliers may be a fault of the model instead."""
+    times, longest, text = problem.batch.t, _LONG_RUN, None
+    for track in tracks(problem):
+        record, mask = problem.records[track.record], track.of(verdict.mask)
+        name = record.y_names[track.output]
+        if len(problem.records) > 1:
+            name += f" in record {record.name or track.record}"
+        for first, end in segments.runs(mask):
+            begun, count = times[track.samples[first]], end - first
+            if segments.lasts((first, end), track.of(verdict.error), track.of(verdict.sd)):
+                return _SHIFT.format(name, begun, count)
+            if first == 0 and _LONG_RUN < end < mask.size:
+                return _SHIFT.format(name, times[track.samples[end]], count)
+            if count > longest:
+                longest, text = (
+                    count,
+                    _RUN.format(count, name, begun, times[track.samples[end - 1]]),
+                )
+    share = verdict.mask.sum() / problem.batch.readings
+    if text is None and share > _MANY:
+        return (
             f"{100 * share:.0f} % of the readings were left out as outliers, which suggests that "
             "the model is wrong rather than they: see plot()."
-        ]
-    ends = np.cumsum([record.t.size for record in problem.records])[:-1]
-    for position, own in enumerate(np.hsplit(mask, ends)):
-        record = problem.records[position]
-        for name, y, rejected in zip(record.y_names, record.y, own, strict=True):
-            seen = ~np.isnan(y)
-            edges = np.flatnonzero(np.diff(rejected[seen], prepend=False, append=False))
-            firsts, lengths = edges[::2], edges[1::2] - edges[::2]
-            if lengths.max(initial=0) > _LONG_RUN:
-                where = f" of record {record.name or position}" if ends.size else ""
-                return [
-                    f"{lengths.max()} readings of {name} in a row were left out as outliers, from "
-                    f"t = {record.t[seen][firsts[lengths.argmax()]]:g}{where}. Unless the sensor "
-                    "failed there, the system did something that the model lacks: see plot()."
-                ]
-    return []
+        )
+    return text

@@ -1,11 +1,12 @@
 """`robust=True` against the fit in which the spoilt readings are simply missing."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
 
-from cdkf_tf import Fit, FitWarning, NonlinearModel, Param, Record
+from cdkf_tf import Fit, FitWarning, Model, NonlinearModel, Param, Record
 from experiments import outliers
 
 
@@ -48,6 +49,60 @@ def test_outliers_where_the_state_is_unknown(where):
     y[0, where] += 60
     fit = fit_of("trend", y, robust=True)
     assert np.flatnonzero(fit.outliers[0]).tolist() == where
+
+
+@pytest.mark.parametrize("name", ["trend", "lag"])
+@pytest.mark.parametrize("place", outliers.PLACES)
+@pytest.mark.parametrize("fault", outliers.FAULTS)
+def test_a_run_of_any_length_anywhere(name, place, fault):
+    for length in (4, 5, 9, 25):
+        random = np.random.default_rng(length)
+        record, wanted = outliers.with_a_run(case(name), place, length, fault, 40, random)
+        ideal = fit_of(name, np.where(wanted, np.nan, record.y))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit = fit_of(name, record.y, robust=True)
+        assert fit.outliers[0][wanted].all() and fit.outliers[0].sum() <= length + 2
+        assert np.all(np.abs(fit.th - ideal.th) < np.sqrt(ideal.cov.diagonal()))
+        # Nothing tells a run at the end from a shift that lasts.
+        if place != "end":
+            assert len(caught) == (length > 10)
+
+
+@pytest.mark.parametrize("name", ["trend", "lag"])
+@pytest.mark.parametrize("share", [0.3, 0.7, 0.96])
+def test_a_shift_that_lasts_is_called_one(name, share):
+    y, t = simulated(name), case(name).t
+    first = int(share * t.size)
+    y[0, first:] += {"trend": 30, "lag": 3}[name]
+    with pytest.warns(FitWarning, match=f"jump at about t = {t[first]:g} .* a shift that lasts"):
+        fit_of(name, y, robust=True)
+
+
+@pytest.mark.parametrize("length", [1, 2, 6])
+def test_a_fitted_initial_state_does_not_hide_a_run_at_the_start(length):
+    th = {"tau": Param(10, lower=0), "r": Param(0.01, lower=0), "x0": 1.0}
+    F, C = lambda p: -1 / p.tau, lambda p: 2 / p.tau
+    model = Model(F, C, 0.07, 1, lambda p: [p.x0], 0, 1, lambda p: p.r, th)
+    t, u = case("lag")[2:]
+    y = model.sim(u, t, seed=length).y + 5 * (t < length)
+    fit = model.fit(Record(t, u, y), robust=True)
+    assert np.flatnonzero(fit.outliers[0]).tolist() == list(range(length))
+
+
+def test_a_run_in_one_of_two_sensors_leaves_the_other_alone():
+    y, wanted = simulated("two sensors"), np.zeros((2, 300), bool)
+    wanted[0, :7] = wanted[1, 150:159] = True
+    np.testing.assert_array_equal(
+        fit_of("two sensors", y + 4 * wanted, robust=True).outliers[0], wanted
+    )
+
+
+def test_progress_is_shown_in_one_bar(capsys):
+    y = simulated("lag")
+    y[0, 50] += 4
+    fit_of("lag", y, robust=True, progress=True)
+    shown = capsys.readouterr().err
+    assert "robust fit: " in shown and "\rfit: " not in shown
 
 
 def test_the_result_is_that_of_the_blanked_record(tmp_path):
