@@ -1,11 +1,14 @@
 """Every default interval follows one rule, and with priors holds its share of the posterior."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from cdkf_tf import FitWarning, Model, Param, Record
+from tests.results.fitted import least_squares, readings, regression
 
 HALF_CHI2 = stats.chi2.ppf(0.95, 1) / 2
 
@@ -150,3 +153,33 @@ def test_a_posterior_without_a_finite_mass_is_said_to_be_one():
     fit = model.fit(sample(2)[1], check=False)
     with pytest.warns(FitWarning, match="no finite mass"):
         assert np.isfinite(fit.conf_int()["r"]).all()
+
+
+def test_a_variance_beside_many_means_with_priors():
+    """The joint mode lies ten standard errors below the variance's own posterior."""
+    random = np.random.default_rng(0)
+    y = 2 * random.normal(size=(200, 1)) + random.normal(size=(200, 3))
+    own, prior = Param(0.1, per_record=True, prior=stats.norm(0, 2)), stats.lognorm(1)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fit = constant(m=own, r=Param(1, prior=prior)).fit(
+            [Record(range(3), None, row) for row in y], check=False
+        )
+    grid = np.linspace(0.6, 1.5, 901)
+    heights = [stats.multivariate_normal.logpdf(y, cov=4 + r * np.eye(3)).sum() for r in grid]
+    weights = prior.pdf(grid) * np.exp(heights - np.max(heights))
+    assert share(grid, weights, fit.conf_int()["r"]) == pytest.approx(0.95, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Ran off")
+def test_figures_of_parameters_that_ran_off():
+    """The slopes are a c and a. The second would be negative, so a goes to 0 and c to infinity."""
+    record, th = readings(2, -0.2), positive(a=1, c=1)
+    fit = regression(lambda p: [p.a * p.c, p.a], th).fit(record, check=False)
+    best, cov = least_squares(record)
+    angles = np.linspace(0, 2 * np.pi, 200_001)
+    radius = np.sqrt(2 * HALF_CHI2 + best[1] ** 2 / cov[1, 1])
+    slope, a = best[:, None] + radius * np.linalg.cholesky(cov) @ [np.cos(angles), np.sin(angles)]
+    a, c = a[a > 0], (slope / a)[a > 0]
+    found = fit.derive(lambda p: [p.a / p.c, p.a + p.c, p.a / (1 + p.c)]).interval
+    expected = [[0, (a + c).min(), 0], [(a / c).max(), np.inf, (a / (1 + c)).max()]]
+    assert_allclose(found, expected, rtol=0.01)

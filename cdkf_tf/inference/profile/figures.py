@@ -19,6 +19,11 @@ _PLACES = 33
 # The spring's width, in standard errors. It must be stiffer than a profile ever bends downward,
 # which is about 1 in those units, and soft enough to leave a valley that is easy to follow.
 _SPRING = 0.2
+# A spring with this much energy pulls ten times as hard as a parabola does at its interval's end.
+# A figure that does not follow even then has met the end of its range.
+_STRENGTH = 8.0
+# So many standard errors out, the figure is looked at to see whether it keeps its sign.
+_FAR = 4.0
 
 
 def image(quantity: Quantity, x: Array, i: int, ends: Array) -> tuple[float, float]:
@@ -81,20 +86,22 @@ class Tethered:
     def __init__(
         self,
         profiler: Profiler,
-        region: Region,
         figures: Sequence[Quantity],
-        errors: Array,
-        widths: Array,
+        determined: np.ndarray,
+        shoulder: Array,
         spring: float = _SPRING,
     ) -> None:
-        """Each figure may change by about its `errors`, and has Coordinates of its `widths`."""
-        self._profiler, self._region, self._figures = profiler, region, figures
-        self._steps, self._errors, self._units = region.steps(), errors, widths
-        optimum, count = profiler.optimum, len(figures)
+        """`determined` says which figures have a standard error. See `Profiler.shoulder`."""
+        objective, optimum, count = profiler.objective, profiler.optimum, len(figures)
+        self._profiler, self._figures, self._shoulder = profiler, figures, shoulder
+        self._region = Region(profiler.estimate, objective.lower, objective.upper, objective.start)
+        self._steps = self._region.steps()
         values = np.array([figure.value(optimum.x) for figure in figures])
-        self._springs = spring * errors / np.hypot(widths, values)
+        self.errors, self.widths = np.transpose(list(map(self._scales, figures, determined)))
+        """Each figure's Coordinates have that width, and in them it has about that error."""
+        self._springs = spring * self.errors
         whole = Lanes.of(profiler.objective, count, optimum.unit)
-        last: tuple[Array | float, ...] = (-np.inf, np.inf, 0.0, True, widths)
+        last: tuple[Array | float, ...] = (-np.inf, np.inf, 0.0, True, self.widths)
         columns = (
             np.column_stack([part, np.broadcast_to(one, count)])
             for part, one in zip(whole[3:], last, strict=True)
@@ -103,6 +110,25 @@ class Tethered:
         x = np.column_stack([np.tile(optimum.x, (count, 1)), values])
         self._centre = Centre(lanes, lanes.measured(lanes.at(x))).take(np.arange(count).repeat(2))
         self._owner = self._centre.lanes.owner
+
+    def _scales(self, figure: Quantity, determined: bool) -> tuple[float, float]:
+        """A figure that keeps its sign far and wide is taken by its logarithm."""
+        region, estimate = self._region, self._region.estimate
+        x, value = estimate.x, float(figure.value(estimate.x))
+        slopes = gradient(figure, x, self._steps(x), region.lower, region.upper)
+        pull = np.nan_to_num(slopes) @ estimate.factor
+        error = float(np.linalg.norm(pull))
+        optimum = self._profiler.optimum
+        scale = Coordinates(optimum.objective.anchor, optimum.point.width[0])
+        move = np.nan_to_num(estimate.factor @ pull / error / scale.stretch(x))
+        places = [scale.moved(x, way * move) for way in (-_FAR, _FAR)]
+        places.append(np.where(np.isnan(self._shoulder), x, self._shoulder))
+        others = np.array([figure.attempt(optimum.objective.clip(one)) for one in places], float)
+        least = np.nanmin(np.append(others * np.sign(value), abs(value)))
+        if determined:
+            width = min(error, least) if least > 0 else error
+            return error / np.hypot(width, value), width
+        return 1.0, least if least > 0 else np.nanmax(np.abs(np.append(others, value))) or 1.0
 
     def _pattern(self) -> Pattern:
         """A figure of several groups' parameters ties those groups together."""
@@ -121,7 +147,7 @@ class Tethered:
             if (value := self._figures[k].attempt(x)) is not None:
                 values[row] = value
                 slopes[row, :-1] = gradient(self._figures[k], x, self._steps(x), *bounds)
-        scale, widths = Coordinates(np.zeros(owner.size), self._units[owner]), self._springs[owner]
+        scale, widths = Coordinates(np.zeros(owner.size), self.widths[owner]), self._springs[owner]
         stretch = scale.between(points[:, -1], values) / widths
         slopes /= scale.stretch(values)[:, None]
         slopes[:, -1] = -1 / scale.stretch(points[:, -1])
@@ -135,17 +161,19 @@ class Tethered:
         return np.where(defined, chi + energy, np.inf), np.where(defined[:, None], pull, 0)
 
     def _measure(self, which: np.ndarray, points: Points) -> Points:
+        """Without the springs, except for what they hold beyond their strength."""
         energy, pull = self._spring(points.x, self._owner[which])
+        pull[energy > _STRENGTH], excess = 0, np.fmax(energy - _STRENGTH, 0)
         chi = np.where(np.isfinite(points.chi), points.chi - energy, np.inf)
         plain = points._replace(x=points.x[:, :-1], chi=chi)
-        chi = self._profiler.measure(which, plain).chi
+        chi = self._profiler.measure(which, plain).chi + excess
         return points._replace(chi=chi, gradient=points.gradient - pull)
 
     def branches(self) -> Branches:
         """Two for each figure: downward and upward."""
         index = np.full(self._owner.size, self._profiler.optimum.x.size)
         way, tolerance = np.tile([-1, 1], len(self._figures)), self._profiler.effort.tolerance
-        return Branches(self._centre, index, way, self._units[self._owner], tolerance)
+        return Branches(self._centre, index, way, self.widths[self._owner], tolerance)
 
     def reached(self, branches: Branches, ends: Array, depth: float = np.inf) -> Array:
         """The figures' own values where their branches end, with a row for each figure."""
@@ -155,42 +183,27 @@ class Tethered:
         pairs = zip(x[:, :-1], self._owner, strict=True)
         values = np.array([self._figures[k].value(point) for point, k in pairs])
         # The spring's force is the slope of the figure's own profile, which gives a last step.
-        stretch = branches.scale.between(values, x[:, -1])[met]
-        force = stretch / self._springs[self._owner[met]] ** 2 / branches.scale.stretch(values)[met]
+        stretch = branches.scale.between(values, x[:, -1])[met] / self._springs[self._owner[met]]
+        force = stretch / self._springs[self._owner[met]] / branches.scale.stretch(values)[met]
         root = np.sqrt(2 * (self._measure(met, found).chi - branches.centre.chi[met]))
-        values[met] += np.where(abs(root / depth - 1) < TRUSTED, (depth - root) * root / force, 0)
-        # A figure that could not follow its spring has met the end of its range.
-        follows = np.abs(branches.scale.between(x[:, -1], values)) < 1
-        vanishes = np.abs(values) < NOTICEABLE * np.minimum(
-            np.abs(branches.origin), branches.scale.width
-        )
-        return np.where(
-            np.isinf(ends), np.where(follows, ends, values * ~vanishes), values
-        ).reshape(-1, 2)
+        near = (abs(root / depth - 1) < TRUSTED) & (stretch**2 / 2 < _STRENGTH)
+        values[met] += np.where(near, (depth - root) * root / force, 0)
+        # Where a profile stays level, the figure goes on to zero or to infinity.
+        values = np.where(np.isinf(ends), np.where(values * ends > 0, ends, 0), values)
+        small = NOTICEABLE * np.minimum(np.abs(branches.origin), branches.scale.width)
+        return np.where(np.abs(values) < small, 0, values).reshape(-1, 2)
 
-    def ends(self, depth: float, shoulder: Array) -> Array:
-        """Where each figure's profile has risen by depth² / 2. See `Profiler.shoulder`."""
+    def ends(self, depth: float) -> Array:
+        """Where each figure's profile has risen by depth² / 2."""
         branches, which = self.branches(), np.arange(self._owner.size)
         # With the spring taken out the slopes are only rough, so the last step must be shorter.
         target = Target(
             np.full(which.size, depth), self._profiler.effort.precision / 5, self._measure
         )
-        reach = depth * self._errors[self._owner] / branches.scale.stretch(branches.origin)
-        first = branches.value_at(which, reach)
-        ends = seek(branches, which, first, target)
-        if np.isnan(shoulder).all():
-            return self.reached(branches, ends, depth)
-        shoulder, met = np.append(shoulder, np.nan), np.flatnonzero(np.isfinite(ends))
-        ends[met] = seek_from_shoulder(branches, met, ends[met], target, shoulder)
-        found = self.reached(branches, ends, depth)
-        # A spring cannot pull on a parameter that has no slope, so those branches start anew.
-        branches, stuck = (
-            self.branches(),
-            np.flatnonzero(np.isinf(ends) & np.isfinite(found.ravel())),
+        ends = seek(
+            branches, which, branches.value_at(which, depth * self.errors[self._owner]), target
         )
-        guesses = np.where(np.isnan(shoulder), branches.inner.x[stuck], shoulder)
-        ends[stuck] = seek(branches, stuck, first[stuck], target, guesses)
-        others = self.reached(
-            branches, np.where(np.isin(which, stuck), ends, branches.origin), depth
-        )
-        return np.column_stack([np.minimum(found, others)[:, 0], np.maximum(found, others)[:, 1]])
+        if not np.isnan(self._shoulder).all():
+            shoulder, met = np.append(self._shoulder, np.nan), np.flatnonzero(np.isfinite(ends))
+            ends[met] = seek_from_shoulder(branches, met, ends[met], target, shoulder)
+        return self.reached(branches, ends, depth)

@@ -22,7 +22,7 @@ from cdkf_tf.inference.profile.intervals import (
     wald_alone,
 )
 from cdkf_tf.inference.profile.profiler import Branches, parts
-from cdkf_tf.inference.profile.quantity import Quantity, Region, gradient
+from cdkf_tf.inference.profile.quantity import Quantity
 from cdkf_tf.inference.sample.approximation import off_the_bounds
 from cdkf_tf.inference.sample.unbounded import Unbounded, log_slopes, with_jacobian
 from cdkf_tf.inference.search.hessian import Inverse
@@ -35,7 +35,9 @@ from cdkf_tf.support.lists import listed
 # A normal density gets a node every so many standard deviations, and up to this many past its end.
 _STRIDE, _PAST = 0.8, 2.0
 # A tail that has not fallen off after this many steps, which may double, is taken not to.
-_STEPS = 40
+_STEPS = 60
+# On the way up to the top, a step is at most this many times the first.
+_LONGEST = 4
 # A step that shrinks to this share of the first has met a wall.
 _WALL = 1e-3
 # Between two nodes, the spline through the log density is summed at this many places.
@@ -116,35 +118,18 @@ class Marginals:
         """The same for figures of several parameters."""
         if self._profiler is None:
             return np.full((len(figures), 2), np.nan)
-        objective = self._objective
-        region = Region(self._mode, objective.lower, objective.upper, objective.start)
-        errors, widths = np.transpose([self._scales(one, region) for one in figures])
-        tethered = Tethered(self._profiler, region, figures, errors, widths, _SPRING)
-        places = ([one.value(x) for one in figures] for x in (self._mode.x, self._estimate.x))
-        centre, estimate = (np.arcsinh(np.array(values) / widths) for values in places)
-        axes = Axes(
-            lambda z: widths * np.sinh(z), centre, errors / widths / np.cosh(centre), estimate
+        determined, nowhere = np.ones(len(figures), bool), np.full(self._mode.x.size, np.nan)
+        tethered = Tethered(self._profiler, figures, determined, nowhere, _SPRING)
+        centre, own = (
+            np.array([one.value(x) for one in figures]) for x in (self._mode.x, self._estimate.x)
         )
-        ends = _intervals(tethered.branches(), axes, level, 1.0)
+        widths = tethered.widths
+        places = (np.arcsinh(centre / widths), tethered.errors, np.arcsinh(own / widths))
+        ends = _intervals(
+            tethered.branches(), Axes(lambda z: widths * np.sinh(z), *places), level, 1.0
+        )
         found = tethered.reached(tethered.branches(), np.nan_to_num(ends, nan=np.inf).ravel())
-        own = np.array([one.value(self._estimate.x) for one in figures])
         return np.where(np.isnan(ends), np.nan, _holding(found, own))
-
-    def _scales(self, figure: Quantity, region: Region) -> tuple[float, float]:
-        """A figure's error, and the size down to which it is better taken by its logarithm."""
-        mode, space = self._mode, self._space
-        value = float(figure.value(mode.x))
-        pull = (
-            gradient(figure, mode.x, region.steps()(mode.x), region.lower, region.upper)
-            @ mode.factor
-        )
-        error = float(np.linalg.norm(pull))
-        if not 0 < error < np.inf:
-            return (abs(value) or 1.0,) * 2
-        move = 2 * _PAST * mode.factor @ pull / error / space.slopes(mode.x)
-        far = [figure.attempt(space.to_x(space.to_z(mode.x) + way * move)[0]) for way in (-1, 1)]
-        sizes = np.array(far, float) * np.sign(value)
-        return error, min(error, *sizes) if (sizes > 0).all() else error
 
 
 def _holding(ends: Array, x: Array) -> Array:
@@ -189,6 +174,9 @@ def _walk(branches: Branches, axes: Axes, depth: float) -> tuple[list[list[tuple
         fallen = np.sqrt(2 * (top[pair[going]] - last[going]))
         usual = _STRIDE * fallen + _STRIDE**2 / 2
         change = np.nan_to_num(np.abs(heights - last[going]) / usual, nan=np.inf)
+        # With many other parameters, the marginal's top may lie far from where the walk began.
+        climbs = (heights > last[going]) & (heights > top[pair[going]])
+        change[climbs] = np.maximum(step / (_LONGEST * first), 0.5)[going[climbs]]
         kept, taken = change < 3, going[change < 3]
         branches.advance(taken, found.take(kept))
         z[taken], last[taken] = trial[taken], heights[kept]

@@ -1,6 +1,6 @@
 """Figures that follow from a fit's parameters, with their uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,7 @@ _CONSTANT = 1e-9
 # The error of a first correction is about its square, so past this share it exceeds a quarter.
 _BENT = 0.5
 PROFILED = "* The interval is from the profile likelihood."
+MARGINAL = "* The interval is from the marginal posterior, which is not normal."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +51,7 @@ class Derived(Reported):
     level: float
     profiled: Any
     labels: tuple[str, ...]
+    _footnote: str = field(default=PROFILED, kw_only=True)
 
     @classmethod
     def of(
@@ -87,7 +89,9 @@ class Derived(Reported):
             rows.append(
                 [label, f"{value:.6g}", error, f"{low:.6g}", f"{high:.6g}", "*" if profiled else ""]
             )
-        return report([rows, PROFILED] if np.any(self.profiled) else [[row[:-1] for row in rows]])
+        return report(
+            [rows, self._footnote] if np.any(self.profiled) else [[row[:-1] for row in rows]]
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each number, with the columns value, stderr, low, high and profiled."""
@@ -146,7 +150,9 @@ def derive(
         ):
             if not stands:
                 (low[index], high[index]), profiled[index] = own_ends, True
-    return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
+    result = Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
+    is_marginal = findings.log_prior is not None and method == "auto"
+    return replace(result, _footnote=MARGINAL) if is_marginal else result
 
 
 def _dependence(figure: Quantity, region: Region, slopes: Array) -> list[int]:
@@ -216,7 +222,7 @@ def _profile(
     progress: bool | None,
 ) -> Array:
     """The intervals of figures of several parameters."""
-    region, estimate = findings.region, findings.estimate
+    estimate = findings.estimate
     depth = intervals.normal_quantile(level) * (findings.widening if rule == "wald" else 1)
     with findings.profiling("profile", progress) as objective, np.errstate(all="ignore"):
         if rule == "wald" and findings.log_prior is not None:
@@ -226,25 +232,7 @@ def _profile(
             warn_of_no_share(["this figure"])
         profiler = intervals.Profiler(objective, estimate, intervals.EFFORTS[rule])
         shoulder = profiler.shoulder(profiler.ends(np.zeros(estimate.x.size, bool), depth))
-        errors = [
-            _scale(one, error, region, shoulder)
-            for one, error in zip(quantities, stderr, strict=True)
-        ]
-        ends = figures.Tethered(
-            profiler, region, quantities, np.array(errors), np.array(errors)
-        ).ends(depth, shoulder)
+        determined = (stderr > 0) & (stderr < np.inf)
+        ends = figures.Tethered(profiler, quantities, determined, shoulder).ends(depth)
     profiler.warn_if_higher()
     return ends
-
-
-def _scale(figure: Quantity, stderr: float, region: Region, shoulder: Array) -> float:
-    """The standard error, or else a guess at how much the figure can change."""
-    if 0 < stderr < np.inf:
-        return stderr
-    x = region.estimate.x
-    moved = np.clip(
-        x + np.where(region.errors > 0, region.errors, region.sizes()), region.lower, region.upper
-    )
-    here, there = figure.value(x), figure.attempt(np.where(np.isnan(shoulder), moved, shoulder))
-    sizes = [] if there is None else [abs(there - here), abs(there)]
-    return float(min((size for size in sizes if 0 < size < np.inf), default=abs(here) or 1))

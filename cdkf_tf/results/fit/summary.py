@@ -8,7 +8,7 @@ import numpy as np
 from cdkf_tf.inference.profile.intervals import Intervals, normal_quantile
 from cdkf_tf.inference.search.starts import SAME_MAXIMUM
 from cdkf_tf.parameters.declared import split_name
-from cdkf_tf.results.fit.derived import PROFILED
+from cdkf_tf.results.fit.derived import MARGINAL, PROFILED
 from cdkf_tf.results.fit.findings import SAME_OPTIMUM, SUMMARY_LEVEL, Findings
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Table, interval_header, report
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 # Past this many records, a per-record parameter gets one row of its own table.
 _MOST_LISTED = 12
 _MOST_CORRELATED = 12
-_MARGINAL = "* The interval is from the marginal posterior, which is not normal."
 
 
 def aic(findings: Findings) -> float:
@@ -83,7 +82,7 @@ def summarise(findings: Findings) -> Report:
     review = findings.review
     closing = [message(findings), review.verdict]
     closing += [f"Note: {remark.rstrip('.')}." for remark in review.remarks]
-    profiled = PROFILED if findings.log_prior is None else _MARGINAL
+    profiled = PROFILED if findings.log_prior is None else MARGINAL
     return report(
         [
             _heading(findings),
