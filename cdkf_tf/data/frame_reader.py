@@ -67,11 +67,11 @@ class FrameReader:
         self._kept = ~(empty & (frames.blank(times) | (self._numbered and bool(u))))
         if not self._kept.any():
             raise ValueError("nothing is observed: every row of the frame is empty")
-        self._rows = frame.index[self._kept]
+        self._rows = self._in_kept_rows(frame.index)
         self._y, self._u = [self._read(label) for label in y], [self._read(label) for label in u]
         self._y_sd = self._read_errors(frame)
         self._known = self._read_known(frame)
-        self._by = [(label, self._columns[label][self._kept]) for label in by]
+        self._by = [(label, self._in_kept_rows(self._columns[label])) for label in by]
 
         named = times.name if request.t is None else request.t
         self._t_name = "t" if named is None else str(named)
@@ -91,9 +91,12 @@ class FrameReader:
             raise ValueError("the frame's index names the groups, so name the time column with t=")
         return labels.without_arrow(frame.index.droplevel(grouping))
 
+    def _in_kept_rows(self, cells: Any) -> Any:
+        return cells if self._kept.all() else cells[self._kept]
+
     def _numbers(self, cells: Any, what: str) -> Array:
         frames.require_no_digits_as_text(cells, what)
-        return frames.numbers(cells[self._kept], what, self._rows)
+        return frames.numbers(self._in_kept_rows(cells), what, self._rows)
 
     def _read(self, label: Any) -> _Column:
         what = f"column {label!r}"
@@ -135,7 +138,7 @@ class FrameReader:
     def _read_times(self, times: Any) -> Any:
         """A pandas index of dates or of durations, or else an array."""
         rows = self._rows if labels.is_series(times) else np.flatnonzero(self._kept)
-        read = clock.as_dates(times[self._kept], self._t_what, rows=rows)
+        read = clock.as_dates(self._in_kept_rows(times), self._t_what, rows=rows)
         if read is None:
             read = self._numbers(times, self._t_what)
         missing = np.isnan(read) if isinstance(read, np.ndarray) else read.isna()
@@ -190,7 +193,9 @@ class FrameReader:
     def part(self, rows: np.ndarray | None = None) -> Part:
         """The checked arrays of these rows, or of all."""
         rows = np.arange(len(self._rows)) if rows is None else rows
-        times, t_name, unit = self._times[rows], self._t_name, self._request.time_unit
+        # A slice copies nothing.
+        span = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
+        times, t_name, unit = self._times[span], self._t_name, self._request.time_unit
         own_clock = None if isinstance(times, np.ndarray) else Clock(times[0], unit)
         t = times
         if own_clock is not None:
@@ -198,15 +203,15 @@ class FrameReader:
             t_name = f"{t_name} ({unit} since {times[0]})"
         self._require_order(t, rows)
         for column in self._u:
-            self._refuse(np.isnan(column.values[rows]), rows, column, "is NaN", self._how_to_fill())
+            self._refuse(np.isnan(column.values[span]), rows, column, "is NaN", self._how_to_fill())
         for errors, output in zip(self._y_sd, self._y, strict=False):
-            sd, read = errors.values[rows], ~np.isnan(output.values[rows])
+            sd, read = errors.values[span], ~np.isnan(output.values[span])
             self._refuse(sd < 0, rows, errors, "is negative", "y_sd must be at least 0")
             advice = f"y_sd needs an error, or 0, wherever {output.what} has a reading"
             self._refuse(np.isnan(sd) & read, rows, errors, "is NaN", advice)
 
         def stacked(columns: list[_Column]) -> Array:
-            return np.array([column.values[rows] for column in columns])
+            return np.array([column.values[span] for column in columns])
 
         return Part(
             t,

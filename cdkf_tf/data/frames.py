@@ -107,6 +107,8 @@ class Columns:
 
 def blank(cells: Any) -> np.ndarray:
     """Which cells of a column or an index are missing, or hold only spaces."""
+    if cells.dtype == "category":
+        return np.append(blank(cells.array.categories), True)[cells.array.codes]
     missing = np.array(cells.isna())
     if cells.dtype.kind == "O":
         spaces = [isinstance(cell, str) and not cell.strip() for cell in cells.tolist()]
@@ -121,7 +123,7 @@ def rows_by_group(columns: Sequence[Any], count: int) -> list[np.ndarray]:
     codes = np.zeros(count, int)
     for cells in columns:
         own, distinct = cells.factorize(use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
+        codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
@@ -139,7 +141,7 @@ def numbers(cells: Any, what: str, rows: Any) -> Array:
         raise TypeError(f"{what} holds dates or durations, which can only serve as t")
     require_room(cells.shape, what)
     if cells.dtype.kind in "iufb":
-        values = np.array(cells.to_numpy(dtype=float, na_value=np.nan))
+        values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         entries = np.array(cells.to_numpy(dtype=object))
         entries[blank(cells)] = None

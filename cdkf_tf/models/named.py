@@ -100,6 +100,7 @@ class Named:
             ) from error
         from cdkf_tf.data.files import reader
 
+        sep = " " if sep == r"\s+" else sep  # As pandas spells it.
         spelling = Spelling(
             sheet, sep, decimal, encoding, na_values, dayfirst, date_format, time_zone
         )

@@ -18,6 +18,8 @@ _CLOCK = re.compile(
     r"(?<![\d:])\d{1,2}:\d\d(?P<seconds>:\d\d(?:(?P<point>[.,])\d+)?)?"
     r"(?P<half>\s*[AaPp][Mm])?(?P<zone>\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?$"
 )
+# Meters write the end of a day as 24:00.
+_END_OF_DAY = re.compile(r"(?<=[ T])24:00(?!:(?:0[1-9]|[1-9]))")
 _COMPACT = re.compile(r"\d{8}([T _-])(\d{4}|\d{6})(Z?)")
 _DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d([.,]\d+)?")
 _MONTHS = "january february march april may june july august september october november december"
@@ -28,7 +30,7 @@ _WORDS = {
     for word in words.split()
     for length, directive in zip((None, 3), directives, strict=True)
 }
-_ORDERS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
+_ORDERS = ("ymd", "dmy", "mdy")
 _LONGEST = 60
 # A column may mix a few formats, as when midnight has no time of day or seconds no fraction.
 _MOST_FORMATS = 12
@@ -119,14 +121,16 @@ def from_text(cells: Any, what: str, spelling: Spelling) -> Any:
     readings = {order: _attempt(cells, order) for order in orders}
     best = min(readings.values(), key=lambda dates: dates.isna().sum())
     if best.hasnans:
-        raise _no_date(cells[best.isna().to_numpy()], what, first)
+        given = "" if spelling.dayfirst is None else f", read with dayfirst={spelling.dayfirst},"
+        raise _no_date(cells[best.isna().to_numpy()], what + given, first)
     rivals = [one for one in readings.values() if not one.hasnans and not one.equals(best)]
     if rivals:
         k = int(np.argmax((rivals[0] != best).to_numpy()))
         raise ValueError(
             f"{what} holds {cells.iloc[k]!r} in row {cells.index[k]}, which could be "
             f"{best.iloc[k]:%d %B %Y} or {rivals[0].iloc[k]:%d %B %Y}, and nothing shows the order "
-            "of day and month: pass dayfirst=True or dayfirst=False, or else date_format="
+            "of day and month: pass dayfirst=True or dayfirst=False, or date_format= if the year "
+            "comes first"
         )
     return best
 
@@ -175,10 +179,12 @@ def _by_format(cells: Any, form: str) -> Any:
     dates = pd.to_datetime(cells, format=form, errors="coerce", utc=_is_zoned(form))
     if dates.hasnans:
         again = cells[dates.isna().to_numpy()].str.strip()
-        again = pd.to_datetime(again, format=form, errors="coerce", utc=_is_zoned(form))
+        days = pd.to_timedelta(again.str.contains(_END_OF_DAY).astype(int), unit="D")
+        again = again.str.replace(_END_OF_DAY, "00:00", regex=True)
+        again = pd.to_datetime(again, format=form, errors="coerce", utc=_is_zoned(form)) + days
         dates = dates.combine_first(again) if again.notna().any() else dates
     if _is_zoned(form) and dates.notna().any():
-        first = cells.iloc[int(np.argmax(dates.notna().to_numpy()))].strip()
+        first = _END_OF_DAY.sub("00:00", cells.iloc[int(np.argmax(dates.notna()))].strip())
         dates = dates.dt.tz_convert(pd.to_datetime(first, format=form).tzinfo)
     return dates
 

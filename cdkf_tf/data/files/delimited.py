@@ -54,7 +54,7 @@ def read(content: bytes, where: str, wanted: Wanted, spelling: Spelling) -> Cell
     if len(shown) == 1 and not spelling.decimal:
         (usual,) = shown
     body = _Body(content, top, found, where)
-    texts = {label for label in wanted.groups if label not in (*wanted.values, *wanted.times)}
+    texts = set(wanted.only_groups)
     for label in wanted.times:
         cells = [row[i] for row in sample[:1] if (i := found.positions[label]) < len(row)]
         if "%" in (spelling.date_format or "") or not all(map(numerals.is_number, cells)):
@@ -132,8 +132,11 @@ class _Body:
         self._width = max([self._named, *map(len, top.rows[found.first :])])
         if self._start >= len(content):
             raise ValueError(f"{where} has no data below its header")
-        rows = content.count(b"\n") or content.count(b"\r")
-        require_memory(_BYTES_PER_CELL * rows * self._width, f"{where}, of {rows:,} rows,")
+        try:
+            require_memory(_BYTES_PER_CELL * len(content) * self._width, "")
+        except ValueError:  # Only then is it worth counting the rows.
+            rows = max(content.count(b"\n"), content.count(b"\r"))
+            require_memory(_BYTES_PER_CELL * rows * self._width, f"{where}, of {rows:,} rows,")
 
     def read(self, labels: list[Any], texts: set[Any], decimal: str) -> dict[Any, Any]:
         """Some columns, each as numbers if it can be and is not among the `texts`."""
@@ -141,8 +144,8 @@ class _Body:
         # Every column is read, since only then does pandas refuse a row with too many cells.
         # One byte of each other cell costs next to nothing.
         types: dict[int, Any] = {i: "S1" for i in range(self._width) if i not in positions.values()}
-        types |= {positions[label]: object for label in texts}
-        groups = self._found.wanted.groups
+        groups = self._found.wanted.only_groups
+        types |= {positions[label]: "category" if label in groups else object for label in texts}
         missing = {i: [""] if one in groups else numerals.MISSING for one, i in positions.items()}
         stream = io.BytesIO(self._content)
         stream.seek(self._start)

@@ -101,9 +101,10 @@ def best_row(rows: Iterable[Row], wanted: Wanted) -> tuple[tuple[int, int], int]
     The score counts the wanted labels, and then the words, so that a message can list those.
     """
     best = ((-1, 0), 0)
+    worded = all(any(map(str.isalpha, str(label))) for label in wanted.labels)
     for i, row in enumerate(rows):
         words = [one for one in row if isinstance(one, str) and any(map(str.isalpha, one))]
-        names = Names(row)
+        names = Names(words if worded else row)
         score = (sum(bool(names.places(label)) for label in wanted.labels), len(words))
         if score[0] == len(wanted.labels):
             return score, i

@@ -99,14 +99,13 @@ def _from_text(
         if is_missing(text) or text in missing:
             return ""
         text = _TRUTHS.get(text.lower(), text)
-        if not _FORMS[mark or "."].fullmatch(text):
+        if not (_FORMS[mark].fullmatch(text) if mark else is_number(text)):
             advice = "mend that cell, or pass na_values= for a word that means missing"
             if is_number(text):
                 advice = f"it is no number with decimal={mark!r}"
             raise ValueError(f"{what} holds {str(cell)[:60]!r} in row {row}: {advice}")
-        if (mark is None and "." in text) or (
-            "," in text and not (mark == "," or decimal or shown)
-        ):
+        # Another column may show that a mark parts decimals, but never that it parts thousands.
+        if not (decimal or shown) and set(text) & {".", ","} - {mark}:
             raise ValueError(
                 f"{what} holds {text!r} in row {row}, and nothing shows whether that mark parts "
                 "decimals or thousands: pass decimal=',' or decimal='.'"

@@ -112,9 +112,14 @@ def _group_names(cells: Any) -> Any:
     """A spreadsheet may write the subject 12 as 12.0."""
     if cells.dtype.kind != "O":
         return cells
-    codes, names = cells.factorize()
-    plain = [re.sub(r"^(\d+)[.,]0+$", r"\1", one) if isinstance(one, str) else one for one in names]
-    return pd.Series(np.array([*plain, None], object)[codes], cells.index, object)
+    cells = cells.astype("category")
+    codes, names = pd.factorize(
+        cells.cat.categories.map(
+            lambda one: re.sub(r"^(\d+)[.,]0+$", r"\1", one) if isinstance(one, str) else one
+        )
+    )
+    merged = np.append(codes, -1).astype(cells.cat.codes.dtype)[cells.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(merged, names), cells.index)
 
 
 def _index_as_times(index: Any, cells: Cells, source: Any, unit: str, spelling: Spelling) -> Any:
@@ -123,7 +128,7 @@ def _index_as_times(index: Any, cells: Cells, source: Any, unit: str, spelling: 
             return index
         own = {index.name or "index": index.to_series(index=range(len(index)))}
         return pd.Index(times.read(own, [], unit, cells.decimal, spelling), name=index.name)
-    likely = [label for label, top in cells.others.items() if times.could_be(top)]
+    likely = [label for label, top in cells.others.items() if times.could_be(label, top)]
     if likely:
         warn(f"the times are the row numbers: to use a column, pass t={likely[0]!r}", CdkfWarning)
     if labels.is_frame(source):

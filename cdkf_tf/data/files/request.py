@@ -17,6 +17,11 @@ class Wanted(NamedTuple):
         """All of them, each once."""
         return list(dict.fromkeys([*self.values, *self.times, *self.groups]))
 
+    @property
+    def only_groups(self) -> list[Hashable]:
+        """Those that need not hold numbers or times."""
+        return [label for label in self.groups if label not in (*self.values, *self.times)]
+
     def with_times_among(self, names: Iterable[Any]) -> "Wanted":
         """The equations call the time t, so a column of that name serves if none was named."""
         has_t = any(isinstance(name, str) and name.strip() == "t" for name in names)

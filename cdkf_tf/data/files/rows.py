@@ -50,14 +50,12 @@ def samples(cells: Cells) -> Cells:
 
 def _without_numbers(columns: Mapping[Hashable, Any]) -> np.ndarray:
     """A quick sieve, which leaves few rows to look at one by one."""
-    series = sorted(columns.values(), key=lambda one: one.dtype.kind == "O")
-    left = np.arange(len(series[0]))
-    for one in series:
-        if one.dtype.kind != "O":
-            left = left[one.isna().to_numpy()[left]]
-        else:
-            texts = one.iloc[left].tolist()
-            left = left[[not (isinstance(text, str) and text[:1].isdigit()) for text in texts]]
+    series = list(columns.values())
+    empty = [one.isna().to_numpy() for one in series if one.dtype.kind != "O"]
+    left = np.flatnonzero(np.all(empty, axis=0)) if empty else np.arange(len(series[0]))
+    for one in (one for one in series if one.dtype.kind == "O"):
+        texts = one.iloc[left].tolist()
+        left = left[[not (isinstance(text, str) and text[:1].isdigit()) for text in texts]]
     return left
 
 

@@ -89,8 +89,10 @@ def _in_zone(found: Any, groups: Sequence[Any], what: str, spelling: Spelling) -
     return pd.Series(utc, found.index).dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
-def could_be(top: Sequence[Any]) -> bool:
-    """Whether a column that begins so may hold times: dates, or numbers that mostly rise."""
+def could_be(label: Hashable, top: Sequence[Any]) -> bool:
+    """Whether a column may hold times: by its label, its dates, or numbers that mostly rise."""
+    if str(label).strip().lower().startswith(("time", "date")):
+        return True
     cells = [cell for cell in top if pd.notna(cell) is True and str(cell).strip()]
     texts = [dates.as_text(cell) for cell in cells]
     if texts and dates.is_time(texts[0]):
