@@ -11,10 +11,9 @@ from cdkf_tf.data.batch import Batch, grid_of
 from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Matrices, Structure
 from cdkf_tf.kernels.linear import flow, sensitivity, transitions
-from cdkf_tf.kernels.linear.points import pack
 from cdkf_tf.kernels.linear.transitions import Form, Solved, Stationary
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
-from cdkf_tf.runtime.compilation import Cache, Graph, pullback
+from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
 from cdkf_tf.support.errors import SolverError
 
@@ -172,17 +171,6 @@ class Discretisation:
         beside = values.copy()
         beside[..., free] += moved * np.where(upper[free] > 0, _TRACE, -_TRACE)
         return beside
-
-    def pull_back(self, values: Array, by_matrices: Array) -> Array:
-        """The gradient by the free parameters, from that by the packed Dynamics and Sensor."""
-
-        def by_values(values: tf.Tensor, by_matrices: tf.Tensor) -> tf.Tensor:
-            return pullback(
-                lambda at: pack(self.structure.graph(at).for_kernels()), values, by_matrices
-            )
-
-        graph = self.graph("pull back", lambda: by_values, lambda: (values, by_matrices))
-        return graph(values, by_matrices).numpy()[self.structure.parameters.free]
 
     def _derivative(self, values: tf.Tensor, i: tf.Tensor) -> tuple[Dynamics, Sensor]:
         """The matrices' derivative by one parameter, as the gradient of a gradient."""

@@ -29,7 +29,7 @@ def serves(discretisation: Discretisation, values: Array) -> bool:
     if values.shape[1] < _FEWEST_RECORDS or structure.is_diffuse or structure.is_delayed:
         return False
     differing = structure.parameters.per_record | (np.ptp(values, axis=1) > 0).any(0)
-    return structure.vectorises and not (differing & structure.in_dynamics).any()
+    return structure.traits.vectorises and not (differing & structure.in_dynamics).any()
 
 
 def evaluate(
@@ -61,7 +61,8 @@ def evaluate(
     if not loss <= SAFE_LOSS:
         return None
     own = structure.parameters.per_record[free]
-    if gradient and (not np.isfinite(slopes).all() or _may_hide(values[:, free], slopes, own)):
+    hidden = not structure.traits.is_smooth and _may_hide(values[:, free], slopes, own)
+    if gradient and (hidden or not np.isfinite(slopes).all()):
         return None
     fields = np.tile(Criterion(0, max(loss, stiffness), contrast), (count, 1))
     fields[:, 0] = chi

@@ -45,8 +45,6 @@ class Outcome(NamedTuple):
     """The filter that gave it."""
     filter_loss: float = 0.0
     """The loss without the stiffness, which is the same for any filter."""
-    by_matrices: Array = np.zeros(0)
-    """The gradient by the packed Dynamics and Sensor."""
     sides: tuple[Array, ...] = ()
     """If it is a limit, the values on either side that it was read off."""
 
@@ -85,9 +83,10 @@ def evaluate(
     if gradient:
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
         beside = discretisation.beside_zero(values, result.gradient == 0)
-        if beside is not None:
+        if beside is not None and not discretisation.structure.traits.is_smooth:
             moved = (beside != values)[discretisation.structure.parameters.free]
-            result.gradient[moved] = discretisation.pull_back(beside, result.by_matrices)[moved]
+            again = run(discretisation, steps, beside, result.path, True, chosen)
+            result.gradient[moved] = again.gradient[moved]
         discretisation.require_gradient(result.gradient, values)
     return result
 
@@ -152,8 +151,7 @@ def run(
         structure.require_covariance(name, matrix, values)
         position += matrix.size
     whole = result._replace(loss=max(result.loss, status.stiffness))
-    by_values, by_matrices = np.split(vector[position:], [values.size])
-    return Outcome(whole, by_values[structure.parameters.free], path, result.loss, by_matrices)
+    return Outcome(whole, vector[position:][structure.parameters.free], path, result.loss)
 
 
 def of_system(
@@ -189,8 +187,6 @@ def _graph(
         table, status = discretisation.discretise(dynamics, grid, form)
     system = (table, sensor)
     result, by_system = of_system(discretisation, system, wanted, data, path)
-    gradient = tape.gradient(
-        tf.nest.flatten(system), (values, dynamics), tf.nest.flatten(by_system), _ZERO
-    )
+    gradient = tape.gradient(tf.nest.flatten(system), values, tf.nest.flatten(by_system), _ZERO)
     covariances = [getattr(matrices, name) for name in structure.varying_covariances]
-    return pack((status, result, covariances, gradient, by_system[1]))
+    return pack((status, result, covariances, gradient))

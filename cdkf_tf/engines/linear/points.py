@@ -70,7 +70,7 @@ def evaluate(
     """
     structure = discretisation.structure
     found = _arranged(discretisation, batch, values, records, gradient, chosen)
-    if gradient and not (values.all() or found.gradient.all()):
+    if gradient and not structure.traits.is_smooth:
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
         hidden = (found.gradient == 0) & (found.verdict == Verdict.DEFINED)[:, None]
         beside = discretisation.beside_zero(values, hidden)
@@ -163,7 +163,7 @@ def _on_steps(
     table[:, -1] = 0 if records is None else records % ROOM
     ends = [count] if records is None else np.searchsorted(records, layout.ends).tolist()
     size = min(max(-(-count // cores.count()), _WORTH_A_CORE // layout.work, 2), ROOM)
-    size = size if structure.vectorises else 1
+    size = size if structure.traits.vectorises else 1
     calls = [
         (table[first : min(first + size, end)], *stack)
         for begin, end, stack in zip([0, *ends], ends, layout.stacks, strict=False)

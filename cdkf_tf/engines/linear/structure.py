@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.engines.linear import starts
+from cdkf_tf.engines.linear import operations, starts
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
@@ -69,9 +69,6 @@ class Structure:
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
         self.delay_varies = callable(given.delay)
 
-        self.vectorises = True
-        """Whether `tf.vectorized_map` may take many points. It drops a `tf.custom_gradient`."""
-
         def matrices(values: tf.Tensor) -> Matrices:
             th = parameters.view(values)
             tensors = {
@@ -79,7 +76,7 @@ class Structure:
                 for name, entry in given._asdict().items()
                 if entry is not None
             }
-            self.vectorises = not _has_own_gradient(tf.compat.v1.get_default_graph())
+            self.traits = operations.traits_of(tf.compat.v1.get_default_graph())
             return _shaped(tensors, listed_start=not isinstance(kinds, str))
 
         self.graph = Graph(matrices, (tf.constant(parameters.values),), jit=False)
@@ -204,12 +201,6 @@ def describe_modes(modes: Any) -> str:
         for mode in np.asarray(modes, complex)
         if mode.imag >= 0
     )
-
-
-def _has_own_gradient(graph: tf.Graph) -> bool:
-    definition = graph.as_graph_def()
-    bodies = [definition.node, *(function.node_def for function in definition.library.function)]
-    return any(node.op == "IdentityN" for body in bodies for node in body)
 
 
 def _own(name: str, entry: Any) -> Array | Callable[[Any], Any] | None:
