@@ -98,7 +98,8 @@ def update(
     outputs = scan(_observe, joint, m, data=(np.eye(n + m)[n:, :, None], y, observed, floor))
     x, S, E, unknown = outputs.state
     after = Factored(x[:n], S[:n], E[:n, :n], unknown)
-    return Conditioning(after, joint, *outputs.emit, *outputs.total, outputs.peak)
+    (observations, variances), (chi, spent) = outputs.emit, outputs.total
+    return Conditioning(after, joint, observations, variances, chi, spent, outputs.peak)
 
 
 def moments(state: Factored) -> tuple[tf.Tensor, tf.Tensor]:

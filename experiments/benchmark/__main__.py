@@ -17,7 +17,7 @@ from experiments.benchmark.launch import LaunchError, interpreter, launch, start
 from experiments.benchmark.oscillators import Oscillator, swing
 from experiments.benchmark.problems import Shape, simulate, trial_point
 from experiments.benchmark.results import Results
-from experiments.benchmark.tables import plot_lengths, report_measurements
+from experiments.benchmark.tables import plot_lengths, report_measurements, update_manual
 from experiments.benchmark.targets import report_targets
 from experiments.benchmark.tools import with_statsmodels
 from experiments.benchmark.worker import Job, Result
@@ -40,6 +40,7 @@ def parse() -> tuple[dict[str, list[str]], argparse.Namespace]:
     for option, text in (
         ("--resume", "keep the last run's results, and measure only what is missing or failed"),
         ("--update", "keep the last run's results, and measure the chosen cases again"),
+        ("--manual", "copy the tables in the results' folder into docs/performance.md at the end"),
         ("--search", "try all of cd-dynamax's setups on the nonlinear cases"),
     ):
         parser.add_argument(option, action="store_true", help=text)
@@ -139,6 +140,8 @@ def main() -> None:
         report_measurements(results)
         report_targets(results)
         plot_lengths(results)
+    if options.manual:
+        update_manual()
     print(f"The run took {time.perf_counter() - began:.0f} s.")
     sys.exit(any("failed" in found for found in results.values()))
 

@@ -3,6 +3,8 @@
 import math
 import os
 import platform
+import re
+import shutil
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +13,7 @@ from matplotlib import pyplot
 from experiments.benchmark.cases import ALL, BLACKJAX, CASES, LENGTHS, OURS, PEERS
 from experiments.benchmark.results import Results, digits
 from experiments.benchmark.worker import Result
-from experiments.common import report, save
+from experiments.common import ROOT, output, report, save
 
 Rows = list[list[str]]
 
@@ -107,6 +109,20 @@ def report_measurements(results: Results) -> None:
     ):
         if rows:
             report(f"benchmark_{name}", title, header.split("|"), rows)
+
+
+def update_manual() -> None:
+    """Replace each table that follows a comment with its file's name in the manual."""
+    page = ROOT / "docs" / "performance.md"
+
+    def table(found: re.Match[str]) -> str:
+        path = output(f"{found[2]}.md")
+        return found[1] + path.read_text("utf-8").split("\n\n")[1] if path.exists() else found[0]
+
+    marked = r"(<!-- (benchmark_\w+) -->\n\n)(?:\|.*\n)+"
+    page.write_text(re.sub(marked, table, page.read_text("utf-8")), "utf-8")
+    if output("benchmark_lengths.png").exists():
+        shutil.copy(output("benchmark_lengths.png"), page.parent / "images" / "lengths.png")
 
 
 def plot_lengths(results: Results) -> None:

@@ -56,8 +56,8 @@ def targets(results: Results) -> Iterator[Target]:
         ("twin-house", "fit / one gradient", "times", 4000, 1500),
     ):
         yield Target(case, measure, results.over(case, name, "without"), most, aim=aim)
-    for name, least in (("loglik", 15_007), ("success", 1)):
-        yield Target("twin-house", name, results.figure("twin-house", OURS, name), least, True)
+    for name, limit in (("loglik", 15_007), ("success", 1)):
+        yield Target("twin-house", name, results.figure("twin-house", OURS, name), limit, True)
     for case, peer, most, aim in (
         ("van-der-pol-500", "casadi", 2.5, 1),
         ("van-der-pol", "casadi", 1, 0.5),
@@ -65,7 +65,7 @@ def targets(results: Results) -> Iterator[Target]:
         ("silverbox", "least_squares", 10, 2),
     ):
         yield Target(case, f"{OURS} / {peer}", results.beside(case, peer), most, aim=aim)
-    for case, least, aim in (("TiTe", 3.0, 10), ("TiTeTh", 1.5, 5)):
+    for case, least, aim in (("TiTe", 3, 10), ("TiTeTh", 1.5, 5)):
         yield speedup(case, least, aim=aim)
         excess = results.figure(case, OURS, "loglik") - BEST_LOGLIK[case]
         yield Target(case, f"ln L - {BEST_LOGLIK[case]}", excess, 0, at_least=True)

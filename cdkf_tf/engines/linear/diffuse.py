@@ -9,7 +9,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import anchors, point
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import Outcome
+from cdkf_tf.engines.linear.point import AtPoint
 from cdkf_tf.kernels.system import Criterion
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -49,7 +49,7 @@ def is_sound(result: Criterion, rank: Any, weakest: Any) -> Any:
 
 def evaluate(
     discretisation: Discretisation, batch: Batch, values: Array, gradient: bool, chosen: Anchors
-) -> Outcome | None:
+) -> AtPoint | None:
     """The criterion, or None if the readings fix another number of directions than `chosen`."""
     result = point.evaluate(discretisation, batch, values, gradient, chosen)
     if is_sound(result.criterion, chosen.rank, chosen.weakest):
@@ -65,7 +65,7 @@ def evaluate(
 
 def _limit(
     discretisation: Discretisation, batch: Batch, values: Array, chosen: Anchors, frailty: float
-) -> Outcome | None:
+) -> AtPoint | None:
     """The cubic through two points beside `values`, if those are clearly better conditioned."""
     structure = discretisation.structure
     free = structure.parameters.free

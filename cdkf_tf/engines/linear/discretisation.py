@@ -11,7 +11,7 @@ from cdkf_tf.data.batch import Batch, grid_of
 from cdkf_tf.data.delays import delayed
 from cdkf_tf.engines.linear.structure import Matrices, Structure
 from cdkf_tf.kernels.linear import flow, sensitivity, transitions
-from cdkf_tf.kernels.linear.transitions import Form, Solved, Stationary
+from cdkf_tf.kernels.linear.transitions import Form, SolverReport, Stationary
 from cdkf_tf.kernels.system import Criterion, Dynamics, Grid, Sensor, Transition
 from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
@@ -98,7 +98,7 @@ class Discretisation:
 
     def discretise(
         self, dynamics: Dynamics, grid: Grid, form: Form, F: tf.Tensor | None = None
-    ) -> tuple[Transition, Solved]:
+    ) -> tuple[Transition, SolverReport]:
         """Build the Transitions into the graph being traced.
 
         For a system that holds its own derivative, `F` is that of the system alone.
@@ -107,10 +107,10 @@ class Discretisation:
         stationary = Stationary(self.horizon(dynamics.F if F is None else F), states[:, None])
         return transitions.discretise(dynamics, grid, self.tolerances, stationary, form)
 
-    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, Solved]:
+    def system(self, values: Array, batch: Batch) -> tuple[Transition, Sensor, SolverReport]:
         """The Transitions, the sensor, and how the solver fared."""
 
-        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Solved]:
+        def system(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, SolverReport]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
             table, status = self.discretise(dynamics, grid, self.form(batch))
             return table, sensor, status
@@ -120,11 +120,11 @@ class Discretisation:
     def stacks(self, values: Array, batch: Batch) -> tuple[Transition, Sensor]:
         """The first two, each stacked on its derivatives by the free parameters."""
 
-        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, Solved]:
+        def stacks(values: tf.Tensor, grid: Grid) -> tuple[Transition, Sensor, SolverReport]:
             dynamics, sensor = self.structure.graph(values).for_kernels()
             table, status = self.discretise(dynamics, grid, self.form(batch))
 
-            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, Solved]:
+            def derivative(i: tf.Tensor) -> tuple[Transition, Sensor, SolverReport]:
                 change, sensor_change = self._derivative(values, i)
                 table_change, status = sensitivity.differentiate_table(
                     dynamics,
@@ -187,7 +187,7 @@ class Discretisation:
 
     def _run(
         self, function: Callable[..., Any], values: Array, batch: Batch
-    ) -> tuple[Transition, Sensor, Solved]:
+    ) -> tuple[Transition, Sensor, SolverReport]:
         self.structure.evaluate(values)
         arguments = (tf.constant(values), batch.tensors.grid)
         key = (function.__name__, *batch.table_shape)

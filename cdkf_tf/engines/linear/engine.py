@@ -37,7 +37,9 @@ class LinearEngine:
         self.matrices(values)
 
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
-        found = self.likelihood(batch).verified(np.atleast_2d(values), gradient=gradient)
+        found = self.likelihood(batch).verified(
+            values if values.ndim == 2 else values[None], gradient=gradient
+        )
         return found if values.ndim == 2 else Total(found.chi, found.gradient[0])
 
     def likelihood(self, batch: Batch) -> LinearLikelihood:

@@ -11,10 +11,10 @@ from cdkf_tf.engines import cores
 from cdkf_tf.engines.linear import diffuse, panel, point, points, precision, sensitivities
 from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import Outcome
-from cdkf_tf.engines.linear.points import Found
+from cdkf_tf.engines.linear.point import AtPoint
+from cdkf_tf.engines.linear.points import AtPoints
 from cdkf_tf.engines.protocol import Evaluation, Information, Likelihood, Total
-from cdkf_tf.kernels.linear.points import Verdict
+from cdkf_tf.kernels.linear.points import Standing
 from cdkf_tf.kernels.system import SAFE_LOSS, Criterion
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, warn
@@ -46,13 +46,18 @@ class LinearLikelihood:
     def __call__(
         self, values: Array, plan: Anchoring, *, gradient: bool, strict: bool = False
     ) -> Evaluation:
-        found, _ = self._evaluate(values, plan, gradient)
         shape = values.shape[:2]
+        if shape == (1, 1) and (
+            one := points.single(self._discretisation, self._batch, values[0, 0], gradient)
+        ):
+            slopes = one[1] if gradient else np.zeros(one[1].shape)
+            return Evaluation(np.array([[one[0].chi]]), slopes[None], np.zeros(shape, int))
+        found, _ = self._evaluate(values, plan, gradient)
         slopes = found.gradient if gradient else np.zeros(found.gradient.shape)
         return Evaluation(
             found.fields[:, 0].reshape(shape),
             slopes.reshape(*shape, slopes.shape[1]),
-            found.verdict.reshape(shape),
+            found.standing.reshape(shape),
         )
 
     def plan(self, values: Array, current: Anchoring | None = None) -> Anchoring:
@@ -62,7 +67,7 @@ class LinearLikelihood:
         if not usual.anchors:
             return usual
         chosen = list(usual.anchors)
-        for row in np.flatnonzero(self(values[None], usual, gradient=False).status[0]):
+        for row in np.flatnonzero(self(values[None], usual, gradient=False).status[0]).tolist():
             arguments = (self._discretisation, self._part(row, len(values)), values[row])
             if diffuse.evaluate(*arguments, False, chosen[row]) is None:
                 chosen[row] = diffuse.anchors_at(*arguments)
@@ -77,7 +82,8 @@ class LinearLikelihood:
     def error(self, values: Array, plan: Anchoring) -> UndefinedLikelihoodError:
         structure = self._discretisation.structure
         for gradient in (False, True):
-            for row in np.flatnonzero(self(values[None], plan, gradient=gradient).status[0]):
+            status = self(values[None], plan, gradient=gradient).status
+            for row in np.flatnonzero(status).tolist():
                 try:
                     structure.evaluate(values[row])
                     self._outcome(values, row, plan, gradient)
@@ -101,9 +107,13 @@ class LinearLikelihood:
 
     def verified(self, values: Array, *, gradient: bool) -> Total:
         """One point with its own plan, verified. It mostly takes a single evaluation."""
+        if len(values) == 1:
+            one = points.single(self._discretisation, self._batch, values[0], gradient)
+            if one and not precision.is_doubtful(self._discretisation, one[0]):
+                return Total(one[0].chi, one[1])
         plan = self._usual(len(values))
         found, outcomes = self._evaluate(values[None], plan, gradient)
-        if found.verdict.any():
+        if found.standing.any():
             plan = self.plan(values)
             found, outcomes = self._defined(values, plan, gradient)
         self._check(values, plan, found, outcomes)
@@ -145,25 +155,25 @@ class LinearLikelihood:
 
     def _evaluate(
         self, values: Array, plan: Anchoring, gradient: bool
-    ) -> tuple[Found, dict[int, Outcome]]:
+    ) -> tuple[AtPoints, dict[int, AtPoint]]:
         """The K R problems, all DEFINED or UNDEFINED, and the outcomes of those that went alone."""
         rows = values.shape[1]
         found, outcomes = self._together(values, plan, gradient), {}
 
         def alone(problem: int) -> None:
             k, row = divmod(problem, rows)
-            quick = found.verdict[problem] == Verdict.UNTRIED
-            found.verdict[problem] = Verdict.UNDEFINED
+            quick = found.standing[problem] == Standing.UNTRIED
+            found.standing[problem] = Standing.UNDEFINED
             with contextlib.suppress(UndefinedLikelihoodError):
                 one = outcomes[problem] = self._outcome(values[k], row, plan, gradient, quick=quick)
-                found.verdict[problem], found.fields[problem] = Verdict.DEFINED, one.criterion
+                found.standing[problem], found.fields[problem] = Standing.DEFINED, one.criterion
                 found.gradient[problem] = one.gradient
 
-        if found.verdict.any():
-            cores.share(alone, np.flatnonzero(found.verdict > Verdict.UNDEFINED).tolist())
+        if found.standing.any():
+            cores.share(alone, np.flatnonzero(found.standing > Standing.UNDEFINED).tolist())
         return found, outcomes
 
-    def _together(self, values: Array, plan: Anchoring, gradient: bool) -> Found:
+    def _together(self, values: Array, plan: Anchoring, gradient: bool) -> AtPoints:
         """What the kernels of many problems make of them."""
         discretisation, batch = self._discretisation, self._batch
         count, rows, _ = values.shape
@@ -171,23 +181,23 @@ class LinearLikelihood:
             return points.evaluate(
                 discretisation, batch, values[:, 0], None, gradient, plan.anchors
             )
-        found = Found.blank(count * rows, discretisation.structure.parameters.free.size)
+        found = AtPoints.blank(count * rows, discretisation.structure.parameters.free.size)
         if panel.serves(discretisation, values):
             for k, table in enumerate(values):
                 shared = panel.evaluate(discretisation, batch, table, gradient)
                 if shared is not None:
                     found.put(slice(k * rows, (k + 1) * rows), shared)
-        records, k = np.nonzero(found.verdict.reshape(count, rows).T == Verdict.UNTRIED)
-        if k.size:
+        records, ks = np.nonzero(found.standing.reshape(count, rows).T == Standing.UNTRIED)
+        if ks.size:
             rest = points.evaluate(
-                discretisation, batch, values[k, records], records, gradient, plan.anchors
+                discretisation, batch, values[ks, records], records, gradient, plan.anchors
             )
-            found.put(k * rows + records, rest)
+            found.put(ks * rows + records, rest)
         return found
 
     def _outcome(
         self, values: Array, row: int, plan: Anchoring, gradient: bool, *, quick: bool = True
-    ) -> Outcome:
+    ) -> AtPoint:
         """One row of a point on its own. It raises the cause if there is no likelihood."""
         arguments = (self._discretisation, self._part(row, len(values)), values[row], gradient)
         if not plan.anchors:
@@ -204,14 +214,14 @@ class LinearLikelihood:
 
     def _defined(
         self, values: Array, plan: Anchoring, gradient: bool
-    ) -> tuple[Found, dict[int, Outcome]]:
+    ) -> tuple[AtPoints, dict[int, AtPoint]]:
         found, outcomes = self._evaluate(values[None], plan, gradient)
-        if found.verdict.any():
+        if found.standing.any():
             raise self.error(values, plan)
         return found, outcomes
 
     def _check(
-        self, values: Array, plan: Anchoring, found: Found, outcomes: dict[int, Outcome]
+        self, values: Array, plan: Anchoring, found: AtPoints, outcomes: dict[int, AtPoint]
     ) -> None:
         """Warn if what was found at one point cannot be trusted."""
         discretisation = self._discretisation
@@ -224,7 +234,7 @@ class LinearLikelihood:
             )
         doubtful = precision.is_doubtful(discretisation, Criterion(*found.fields.T))
         for row in doubtful.nonzero()[0].tolist():
-            together = Outcome(Criterion(*found.fields[row]), found.gradient[row], "square root")
+            together = AtPoint(Criterion(*found.fields[row]), found.gradient[row], "square root")
             result, at = outcomes.get(row, together), values.copy()
             if result.sides:
                 at[row] = result.sides[0]
@@ -234,7 +244,7 @@ class LinearLikelihood:
             precision.verify(discretisation, steps, at[row], result, data)
 
 
-def _warn_if_hopeless(found: Found) -> None:
+def _warn_if_hopeless(found: AtPoints) -> None:
     if Criterion(*found.fields[0]).loss > _HOPELESS_LOSS:
         warn(
             "the problem is ill-conditioned, and the sensitivity equations may have lost most of "

@@ -10,9 +10,9 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.points import Found, improper
+from cdkf_tf.engines.linear.points import AtPoints, improper
 from cdkf_tf.kernels.linear import panel
-from cdkf_tf.kernels.linear.points import Verdict, pack
+from cdkf_tf.kernels.linear.points import Standing, pack
 from cdkf_tf.kernels.linear.transitions import Form
 from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Dynamics, Grid, Sensor
 from cdkf_tf.runtime.compilation import padded_length
@@ -34,7 +34,7 @@ def serves(discretisation: Discretisation, values: Array) -> bool:
 
 def evaluate(
     discretisation: Discretisation, batch: Batch, values: Array, gradient: bool
-) -> Found | None:
+) -> AtPoints | None:
     """One point's records, or None if they cannot be vouched for.
 
     The gradient through F and W stands in the first record's row.
@@ -66,7 +66,7 @@ def evaluate(
         return None
     fields = np.tile(Criterion(0, max(loss, stiffness), contrast), (count, 1))
     fields[:, 0] = chi
-    return Found(np.full(count, Verdict.DEFINED), fields, slopes)
+    return AtPoints(np.full(count, Standing.DEFINED), fields, slopes)
 
 
 def _owners(batch: Batch) -> tf.Tensor:

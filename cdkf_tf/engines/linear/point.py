@@ -19,7 +19,7 @@ from cdkf_tf.kernels.linear import doubling, flat_prior, steady
 from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.kernels.linear.flat_prior import Views
 from cdkf_tf.kernels.linear.points import pack
-from cdkf_tf.kernels.linear.transitions import Form, Solved
+from cdkf_tf.kernels.linear.transitions import Form, SolverReport
 from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Grid
 from cdkf_tf.runtime.compilation import BLOCK
 from cdkf_tf.support.arrays import Array
@@ -29,12 +29,12 @@ _STEADY_FROM = 500
 # Up to this many samples for each state, following the gain costs more than a second pass.
 _DOUBLING_PER_STATE = 150
 _FEWEST_DOUBLING_STATES = 9
-_STATUS = len(Solved._fields)
+_STATUS = len(SolverReport._fields)
 _HEADER = _STATUS + len(Criterion._fields)
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
-class Outcome(NamedTuple):
+class AtPoint(NamedTuple):
     """The criterion at one point."""
 
     criterion: Criterion
@@ -62,7 +62,7 @@ def evaluate(
     chosen: Anchors | None = None,
     *,
     quick: bool = True,
-) -> Outcome:
+) -> AtPoint:
     """Evaluate the criterion. A diffuse start needs its `chosen` samples.
 
     Without `quick`, go straight to the square-root filter.
@@ -102,7 +102,7 @@ def quick_paths(steps: Batch, n: int, *, is_diffuse: bool) -> list[str]:
     return ["steady", "plain"]
 
 
-def _is_safe(result: Outcome, chosen: Anchors | None) -> bool:
+def _is_safe(result: AtPoint, chosen: Anchors | None) -> bool:
     fixed = chosen is None or result.criterion.spent == chosen.rank
     return fixed and result.filter_loss <= SAFE_LOSS and math.isfinite(result.chi)
 
@@ -124,7 +124,7 @@ def run(
     path: str,
     gradient: bool,
     chosen: Anchors | None = None,
-) -> Outcome:
+) -> AtPoint:
     """Evaluate the criterion by one given filter, on a batch that has been arranged."""
     structure = discretisation.structure
     # One vector goes in and one comes back: each tensor costs as much as a short record's filter.
@@ -142,7 +142,7 @@ def run(
         vector = graph(vector, *tensors).numpy()
 
     header = vector[:_HEADER].tolist()
-    status, result = Solved(*header[:_STATUS]), Criterion(*header[_STATUS:])
+    status, result = SolverReport(*header[:_STATUS]), Criterion(*header[_STATUS:])
     discretisation.require_finished(bool(status.finished))
     position = _HEADER
     for name in structure.varying_covariances:
@@ -151,7 +151,7 @@ def run(
         structure.require_covariance(name, matrix, values)
         position += matrix.size
     whole = result._replace(loss=max(result.loss, status.stiffness))
-    return Outcome(whole, vector[position:][structure.parameters.free], path, result.loss)
+    return AtPoint(whole, vector[position:][structure.parameters.free], path, result.loss)
 
 
 def of_system(

@@ -4,6 +4,7 @@ The kernel vouches for most. What it leaves goes through `point`, one at a time.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.structure import Structure
 from cdkf_tf.kernels.linear import points as kernel
 from cdkf_tf.kernels.linear.criterion import SHORT
-from cdkf_tf.kernels.linear.points import HEADER, ROOM, Recipe, Verdict, pack
+from cdkf_tf.kernels.linear.points import HEADER, ROOM, Recipe, Standing, pack
 from cdkf_tf.kernels.linear.transitions import Form
 from cdkf_tf.kernels.system import Criterion, Data, Grid
 from cdkf_tf.runtime.compilation import BLOCK, Cache
@@ -36,21 +37,21 @@ _WORTH_A_CORE = 10_000
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
-class Found(NamedTuple):
+class AtPoints(NamedTuple):
     """Arrays with a row for each problem."""
 
-    verdict: np.ndarray
+    standing: np.ndarray
     fields: Array
     """Those of a Criterion. The loss includes the stiffness."""
     gradient: Array
 
     @classmethod
-    def blank(cls, count: int, free: int) -> "Found":
+    def blank(cls, count: int, free: int) -> "AtPoints":
         """For problems that are all still to be tried."""
         fields = np.zeros((count, len(Criterion._fields)))
-        return cls(np.full(count, Verdict.UNTRIED), fields, np.zeros((count, free)))
+        return cls(np.full(count, Standing.UNTRIED), fields, np.zeros((count, free)))
 
-    def put(self, where: Any, other: "Found") -> None:
+    def put(self, where: Any, other: "AtPoints") -> None:
         """Take some rows from `other`."""
         for whole, part in zip(self, other, strict=True):
             whole[where] = part
@@ -63,7 +64,7 @@ def evaluate(
     records: np.ndarray | None,
     gradient: bool,
     chosen: tuple[Anchors, ...],
-) -> Found:
+) -> AtPoints:
     """Each row of `values` on its entry of `records`, which must be in order, or else on them all.
 
     `chosen` holds a diffuse start's anchors: for each record, or for them all.
@@ -72,7 +73,7 @@ def evaluate(
     found = _arranged(discretisation, batch, values, records, gradient, chosen)
     if gradient and not structure.traits.is_smooth:
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
-        hidden = (found.gradient == 0) & (found.verdict == Verdict.DEFINED)[:, None]
+        hidden = (found.gradient == 0) & (found.standing == Standing.DEFINED)[:, None]
         beside = discretisation.beside_zero(values, hidden)
         if beside is not None:
             moved = (beside != values)[:, structure.parameters.free]
@@ -81,9 +82,32 @@ def evaluate(
             there = _arranged(discretisation, batch, beside[again], own, True, chosen).gradient
             found.gradient[moved] = there[moved[again]]
     if gradient and not np.isfinite(found.gradient).all():
-        lost = ~np.isfinite(found.gradient).all(1) & (found.verdict == Verdict.DEFINED)
-        found.verdict[lost] = Verdict.UNDEFINED
+        lost = ~np.isfinite(found.gradient).all(1) & (found.standing == Standing.DEFINED)
+        found.standing[lost] = Standing.UNDEFINED
     return found
+
+
+def single(
+    discretisation: Discretisation, batch: Batch, values: Array, gradient: bool
+) -> tuple[Criterion, Array] | None:
+    """One row on all the records, with the Criterion as floats, or None if `evaluate` must tell.
+
+    This is the commonest call, and arrays of one standing would cost it more than its filter does.
+    """
+    structure = discretisation.structure
+    if structure.is_delayed or structure.is_diffuse:
+        return None
+    layout = _layout_of(structure, batch, None, ())
+    if layout is None or not (structure.traits.is_smooth or values.all()):
+        return None
+    table = np.array([[*values.tolist(), gradient, 0.0]])
+    function = functools.partial(_function, discretisation, batch, layout.path)
+    results = _call(discretisation, layout.key, function, table, *layout.stacks[0])
+    end = HEADER + structure.parameters.free.size
+    numbers = results[0, :end].tolist()
+    if numbers[0] or not math.isfinite(sum(numbers)) or improper(structure, results[:, end:]):
+        return None
+    return Criterion(*numbers[1:HEADER]), results[:, HEADER:end]
 
 
 def _arranged(
@@ -93,16 +117,16 @@ def _arranged(
     records: np.ndarray | None,
     gradient: bool,
     chosen: tuple[Anchors, ...],
-) -> Found:
+) -> AtPoints:
     """Evaluate together the problems whose inputs arrive at the same times."""
     structure = discretisation.structure
     if not structure.is_delayed:
         return _on_steps(discretisation, batch, values, records, gradient, chosen)
-    found = Found.blank(len(values), structure.parameters.free.size)
+    found = AtPoints.blank(len(values), structure.parameters.free.size)
     for delays, rows in _by_delay(discretisation, values):
         run = functools.partial(_on_steps, discretisation, gradient=gradient)
         if not (np.isfinite(delays) & (delays >= 0)).all():
-            found.verdict[rows] = Verdict.UNDEFINED
+            found.standing[rows] = Standing.UNDEFINED
         elif records is None:
             steps = discretisation.delayed(batch, delays)
             found.put(rows, run(steps, values[rows], None, chosen=chosen))
@@ -146,18 +170,12 @@ def _on_steps(
     records: np.ndarray | None,
     gradient: bool,
     chosen: tuple[Anchors, ...],
-) -> Found:
+) -> AtPoints:
     structure, count = discretisation.structure, len(values)
-    key = ("layout", structure.n, records is None, id(chosen) if chosen else None)
-    # The entry holds `chosen`, so no other object can take over its id.
-    layout = steps.memo.get(key, lambda: (_layout(structure, steps, records, chosen), chosen))[0]
-    if layout is None or structure.n > _MOST_STATES:
-        return Found.blank(count, structure.parameters.free.size)
-
-    def function() -> Callable[..., tf.Tensor]:
-        form = discretisation.form(steps)
-        return functools.partial(_graph, discretisation, form, layout.path)
-
+    layout = _layout_of(structure, steps, records, chosen)
+    if layout is None:
+        return AtPoints.blank(count, structure.parameters.free.size)
+    function = functools.partial(_function, discretisation, steps, layout.path)
     table = np.empty((count, values.shape[1] + 2))
     table[:, :-2], table[:, -2] = values, gradient
     table[:, -1] = 0 if records is None else records % ROOM
@@ -190,10 +208,20 @@ class _Layout(NamedTuple):
     """The anchors' `rank` and `weakest`, as two rows."""
 
 
+def _layout_of(
+    structure: Structure, steps: Batch, records: np.ndarray | None, chosen: tuple[Anchors, ...]
+) -> _Layout | None:
+    """None if the model is so large, or the records so long, that a call's cost does not matter."""
+    if structure.n > _MOST_STATES:
+        return None
+    key = ("layout", structure.n, records is None, id(chosen) if chosen else None)
+    # The entry holds `chosen`, so no other object can take over its id.
+    return steps.memo.get(key, lambda: (_layout(structure, steps, records, chosen), chosen))[0]
+
+
 def _layout(
     structure: Structure, steps: Batch, records: np.ndarray | None, chosen: tuple[Anchors, ...]
 ) -> _Layout | None:
-    """None if the records are so long that a call's own cost does not matter."""
     marks = np.zeros(steps.length)
     if chosen:
         marks[steps.step_of[np.concatenate([one.chosen for one in chosen])]] = 1
@@ -241,7 +269,7 @@ def _call(
         return graph(padded, *flat).numpy()[: len(table)]
     except tf.errors.InvalidArgumentError:
         if len(table) == 1:
-            return np.full(graph.outputs.shape, float(Verdict.UNDEFINED))
+            return np.full(graph.outputs.shape, float(Standing.UNDEFINED))
     halves = np.array_split(table, 2)
     return np.concatenate([_call(discretisation, key, function, h, nested, flat) for h in halves])
 
@@ -252,6 +280,10 @@ def _each_row(function: Callable[[tf.Tensor], Any], table: tf.Tensor) -> Any:
     return tf.nest.map_structure(
         lambda part: tf.expand_dims(part, 0), function(tf.reshape(table, [-1]))
     )
+
+
+def _function(discretisation: Discretisation, steps: Batch, path: str) -> Callable[..., tf.Tensor]:
+    return functools.partial(_graph, discretisation, discretisation.form(steps), path)
 
 
 def _graph(
@@ -293,20 +325,22 @@ def _graph(
     )
 
 
-def _judged(structure: Structure, results: Array, expected: Array | None) -> Found:
+def _judged(structure: Structure, results: Array, expected: Array | None) -> AtPoints:
     end = HEADER + structure.parameters.free.size
-    verdict, fields = results[:, 0].astype(int), results[:, 1:HEADER]
+    standing, fields = results[:, 0].astype(int), results[:, 1:HEADER]
     if expected is not None:
         frail = ~diffuse.is_sound(Criterion(*fields.T), *expected)
-        verdict[frail & (verdict == Verdict.DEFINED)] = Verdict.ILL_CONDITIONED
+        standing[frail & (standing == Standing.DEFINED)] = Standing.ILL_CONDITIONED
     for row in improper(structure, results[:, end:]):
-        verdict[row] = Verdict.UNDEFINED
-    return Found(verdict, fields, results[:, HEADER:end])
+        standing[row] = Standing.UNDEFINED
+    return AtPoints(standing, fields, results[:, HEADER:end])
 
 
 def improper(structure: Structure, packed: Array) -> list[int]:
     """The rows in which one of the varying covariances, packed side by side, is none."""
-    variances = packed[:, structure.packed_variances]
+    if not packed.size:
+        return []
+    variances = packed.take(structure.packed_variances, 1)
     if np.count_nonzero(packed) == np.count_nonzero(variances > 0):
         return []
     doubtful = np.count_nonzero(packed, 1) != np.count_nonzero(variances > 0, 1)

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import Outcome, of_system
+from cdkf_tf.engines.linear.point import AtPoint, of_system
 from cdkf_tf.kernels.linear.criterion import System
 from cdkf_tf.kernels.system import SAFE_LOSS, Criterion, Data, Sensor, Transition
 from cdkf_tf.support.arrays import Array
@@ -22,16 +22,17 @@ _SHAKES = 3
 
 def is_doubtful(discretisation: Discretisation, result: Criterion) -> Any:
     """Whether `verify` has anything to test. The fields may be arrays."""
-    by_ode = discretisation.solver != "exact"
-    return _rounding_matters(result) | (by_ode & (np.asarray(result.contrast) > _SAFE_CONTRAST))
+    if discretisation.solver == "exact":
+        return _rounding_matters(result)
+    return _rounding_matters(result) | (result.contrast > _SAFE_CONTRAST)
 
 
 def _rounding_matters(result: Criterion) -> Any:
-    return np.maximum(result.loss, result.frailty) > SAFE_LOSS
+    return (result.loss > SAFE_LOSS) | (result.frailty > SAFE_LOSS)
 
 
 def verify(
-    discretisation: Discretisation, steps: Batch, values: Array, result: Outcome, data: Any
+    discretisation: Discretisation, steps: Batch, values: Array, result: AtPoint, data: Any
 ) -> None:
     """Warn if rounding, or else the ODE solver's error, shows in the sixth digit of chi.
 

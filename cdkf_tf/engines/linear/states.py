@@ -9,7 +9,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines import paths
 from cdkf_tf.engines.linear import precision
 from cdkf_tf.engines.linear.discretisation import Discretisation
-from cdkf_tf.engines.linear.point import Outcome
+from cdkf_tf.engines.linear.point import AtPoint
 from cdkf_tf.engines.protocol import Filtering, Moments
 from cdkf_tf.kernels.linear import estimates, simulator
 from cdkf_tf.kernels.linear.criterion import System
@@ -79,7 +79,7 @@ def estimate(
     criterion = results[0]._replace(loss=max(results[0].loss, status.stiffness))
     discretisation.require_defined(steps, values, criterion)
     if precision.is_doubtful(discretisation, criterion):
-        result = Outcome(criterion, np.zeros(0), "square root")
+        result = AtPoint(criterion, np.zeros(0), "square root")
         precision.verify(discretisation, steps, values, result, steps.tensors.data)
     return steps, (table, sensor), results
 

@@ -22,12 +22,12 @@ from cdkf_tf.runtime.compilation import compiled
 ROOM = 64
 """The most problems in one call, and the most records in a stack."""
 HEADER = 1 + len(Criterion._fields)
-"""A result begins with its Verdict, and its Criterion, whose loss includes the stiffness."""
+"""A result begins with its Standing, and its Criterion, whose loss includes the stiffness."""
 
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
-class Verdict(enum.IntEnum):
+class Standing(enum.IntEnum):
     """What is known of a problem."""
 
     DEFINED = 0
@@ -78,10 +78,12 @@ def evaluate(
     Grid and the Data.
     """
     n = recipe.shapes[0][0]
-    tolerances = Tolerances(settings[0], settings[1], tf.cast(settings[2], tf.int32))
-    stationary, diffuse = settings[3 : 3 + n, None], settings[3 + n :]
 
-    def one(problem: tf.Tensor, grid: Grid, data: Data, chosen: Any) -> tf.Tensor:
+    def one(
+        problem: tf.Tensor, settings: tf.Tensor, grid: Grid, data: Data, chosen: Any
+    ) -> tf.Tensor:
+        tolerances = Tolerances(settings[0], settings[1], tf.cast(settings[2], tf.int32))
+        stationary, diffuse = settings[3 : 3 + n, None], settings[3 + n :]
         (dynamics, sensor), wanted = _unpack(problem[:-3], recipe), problem[-2]
         start = Stationary(problem[-3], stationary)
         with tf.GradientTape() as tape:
@@ -95,20 +97,31 @@ def evaluate(
         by_dynamics = tape.gradient(table, dynamics, list(by_table), _ZERO)
         finite = tf.math.is_finite(tf.add_n([tf.reduce_sum(part) for part in (problem, *table)]))
         sound = result.singular_at < 0 if tf.is_tensor(chosen) else result.loss <= SAFE_LOSS
-        verdict = tf.where(
+        standing = tf.where(
             finite & (status.finished > 0),
-            tf.where(sound & tf.math.is_finite(result.chi), 0, int(Verdict.ILL_CONDITIONED)),
-            int(Verdict.UNDEFINED),
+            tf.where(sound & tf.math.is_finite(result.chi), 0, int(Standing.ILL_CONDITIONED)),
+            int(Standing.UNDEFINED),
         )
         result = result._replace(loss=tf.maximum(result.loss, status.stiffness))
-        return pack((verdict, result, by_dynamics, by_sensor))
+        return pack((standing, result, by_dynamics, by_sensor))
 
     def turn(k: tf.Tensor, results: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        problem, own = read(problems, k), (grid, data, chosen)
-        if data.count.shape.rank:
-            own = read(own, tf.cast(problem[-1], tf.int32))
-        return k + 1, write(results, k, one(problem, *own))
+        problem = read(problems, k)
+        record = tf.cast(problem[-1], tf.int32)
 
-    count = tf.reduce_sum(tf.cast(problems[:, -1] >= 0, tf.int32))
+        def varying(part: tf.Tensor) -> tf.Tensor:
+            # XLA would move work on these out of the loop, and wake threads for the loose ops.
+            return tf.where(record >= 0, part, tf.zeros_like(part))
+
+        if data.count.shape.rank:
+            own = read((grid, data, chosen), record)
+        else:
+            counted = data._replace(count=varying(data.count))
+            own = (tf.nest.map_structure(varying, grid), counted, chosen)
+        return k + 1, write(results, k, one(problem, varying(settings), *own))
+
+    def is_used(k: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
+        return (k < ROOM) & (read(problems, tf.minimum(k, ROOM - 1))[-1] >= 0)
+
     blank = tf.zeros((ROOM, HEADER + problems.shape[1] - 3), tf.float64)
-    return tf.while_loop(lambda k, _: k < count, turn, (0, blank))[1]
+    return tf.while_loop(is_used, turn, (0, blank))[1]

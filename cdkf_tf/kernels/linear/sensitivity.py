@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels import diffuse
 from cdkf_tf.kernels.linalg import product, symmetric, transpose
-from cdkf_tf.kernels.linear.transitions import Solved
+from cdkf_tf.kernels.linear.transitions import SolverReport
 from cdkf_tf.kernels.scan import Step, scan
 from cdkf_tf.kernels.system import Data, Dynamics, Sensor, Transition
 from cdkf_tf.runtime.compilation import compiled
@@ -43,8 +43,8 @@ def differentiate_table(
     dynamics: Dynamics,
     change: Dynamics,
     longest: tf.Tensor,
-    discretise: Callable[[Dynamics], tuple[Transition, Solved]],
-) -> tuple[Transition, Solved]:
+    discretise: Callable[[Dynamics], tuple[Transition, SolverReport]],
+) -> tuple[Transition, SolverReport]:
     """The Transitions' derivative, given the matrices' own, and how the solver fared.
 
     dx′/dt = F′ x + F x′ + C′ u makes (x, x′) a linear system of twice the size, which the same

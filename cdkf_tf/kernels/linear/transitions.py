@@ -30,7 +30,7 @@ _KEPT = 8
 _POWERS = 2 * flow.DEGREE + 2
 
 
-class Solved(NamedTuple):
+class SolverReport(NamedTuple):
     """How the solver fared."""
 
     finished: tf.Tensor
@@ -79,7 +79,7 @@ class Flows(NamedTuple):
 
 def discretise(
     dynamics: Dynamics, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
-) -> tuple[Transition, Solved]:
+) -> tuple[Transition, SolverReport]:
     """Return the stack of Transitions."""
     flows, status = solve(dynamics.F, grid, tolerances, stationary, form)
     return tabulate(dynamics, flows, grid, stationary, form), status
@@ -87,7 +87,7 @@ def discretise(
 
 def solve(
     F: tf.Tensor, grid: Grid, tolerances: flow.Tolerances, stationary: Stationary, form: Form
-) -> tuple[Flows, Solved]:
+) -> tuple[Flows, SolverReport]:
     """The solver's half of `discretise`. It is compiled apart, so that more models share it."""
     F, longest = tf.stop_gradient(F), tf.reduce_max(grid.lengths)
     statuses = []
@@ -176,7 +176,7 @@ def forgetting_time(F: tf.Tensor) -> tf.Tensor:
 @compiled
 def _solve(
     F: tf.Tensor, span: tf.Tensor, longest: tf.Tensor, tolerances: flow.Tolerances, *, solver: str
-) -> tuple[Flow, Solved]:
+) -> tuple[Flow, SolverReport]:
     """The Flow over `span`, halved until it is short."""
     span = tf.where(span == 0, np.float64(1e-100), span)
     excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
@@ -186,7 +186,7 @@ def _solve(
     coefficients, finished = flow.solve(A, tolerances, solver=solver)
     # F ∘ Fᵀ gives the rates in any units of the state.
     rate = tf.sqrt(tf.reduce_max(tf.abs(F * transpose(F))))
-    return Flow(coefficients, step), Solved(tf.cast(finished, tf.float64), rate * longest)
+    return Flow(coefficients, step), SolverReport(tf.cast(finished, tf.float64), rate * longest)
 
 
 def _halvings(excess: tf.Tensor) -> tf.Tensor:
