@@ -102,6 +102,13 @@ def test_later_changes_to_a_closure_do_not_count():
         ({"solver": "exact"}, "solver.*rk4"),
         ({"filter": "particle"}, "filter.*ekf"),
         ({"rtol": 0}, "rtol"),
+        ({"nonnegative": [2]}, "nonnegative.*from 0 to 1"),
+        ({"nonnegative": ["x"]}, "nonnegative.*positions"),
+        ({"nonnegative": [True, False]}, "nonnegative.*positions"),
+        ({"nonnegative": [1], "x0_mean": [0, -1]}, "x0_mean.*nonnegative"),
+        ({"delay": -1}, "dead time cannot be negative"),
+        ({"delay": [1, 2], "inputs": 1}, "each input needs one dead time"),
+        ({"delay": 1, "drift": lambda t, x, u, th: -x}, "no input to delay"),
         ({"max_steps": 0}, "max_steps"),
         ({"inputs": 0}, r"drift reads u\[0\]"),
     ],
@@ -129,3 +136,11 @@ def test_a_correlation_that_the_parameters_spoil():
     model = build(x0_cov=lambda th: [[1, th.k - 2], [th.k - 2, 1]])
     with pytest.raises(ValueError, match="x0_cov is not positive semidefinite"):
         model.loglik(Record([0], [1], [1]), {"k": 3.1})
+
+
+@pytest.mark.parametrize(
+    "chosen", [lambda u: u == 1, lambda u: u != 0, lambda u: u % 2 == 1, lambda u: np.ones(2) == u]
+)
+def test_operators_act_on_each_entry_of_a_vector(chosen):
+    model = build(drift=lambda t, x, u, th: tf.cast(chosen(u), tf.float64) * x, inputs=2)
+    assert_allclose(model.linearize([0, 0], [0, 1]).to_statespace().A, [[0, 0], [0, 1]])

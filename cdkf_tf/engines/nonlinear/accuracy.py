@@ -69,7 +69,8 @@ def first_tolerance(course: Course) -> float:
     """
     method = course.method
     share = min(course.batch.count / 100, _MOST_SHARE)
-    share = share if course.counts_steps else _ADAPTIVE_SHARE[method.solver]
+    if not course.counts_steps:
+        share = _ADAPTIVE_SHARE[method.solver] * (max(share, 1) if method.solver == "rk4" else 1)
     return min(max(method.rtol * share, FINEST), _COARSEST)
 
 

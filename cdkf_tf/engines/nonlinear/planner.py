@@ -126,7 +126,9 @@ def _failure(course: Course, values: Array, plan: Plan, blur: float) -> Undefine
 
 def _choose_tolerance(course: Course, values: Array, blur: float, window: Window) -> Chosen:
     plan = Plan(first_tolerance(course), course.ones)
-    found, chosen = _at(course, values, plan, blur, NEVER), None
+    # The first plan mostly serves, and RK4's gradient costs little more than a second pass would.
+    at_once = window if course.method.solver == "rk4" else NEVER
+    found, chosen = _at(course, values, plan, blur, at_once), None
     for _ in range(ROUNDS):
         if not np.isfinite(found.chi).all():
             raise failures.deferred(functools.partial(_failure, course, values, plan, blur))
@@ -137,8 +139,8 @@ def _choose_tolerance(course: Course, values: Array, blur: float, window: Window
         chosen = Chosen(plan, found, float(closer.chi.sum()))
         if not chosen.doubt(course) or tighter.tolerance <= FINEST:
             break
-        plan, found = tighter, closer
+        plan, found, at_once = tighter, closer, NEVER
     assert chosen is not None
-    if window == NEVER:
+    if window == at_once:
         return chosen
     return chosen._replace(found=_at(course, values, chosen.plan, blur, window))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cdkf_tf import Model, NonlinearModel, Param, Record, UndefinedLikelihoodError
+from cdkf_tf import Model, NonlinearModel, Param, Record
+from tests.engines.nonlinear.shared import scalar
 from tests.engines.nonlinear.test_switches import SOLVERS, assert_has_slopes
 
 TH = {"a": Param(0.7, lower=0), "L": Param(0.83, lower=0), "M": Param(0.2, lower=0)}
@@ -82,14 +83,7 @@ def test_a_whole_fit():
     assert_allclose(ours.cov.diagonal(), theirs.cov.diagonal(), rtol=1e-2)
 
 
-def test_a_negative_delay_is_no_model():
-    with pytest.raises((UndefinedLikelihoodError, ValueError), match=r"negative|bound"):
-        same().loglik(Record(UNEVEN, U, Y), {"L": -1})
-
-
 def test_the_cubic_hold_without_a_delay():
     """The value is that of the joint Gaussian density, with SciPy's spline through the input."""
-    from tests.engines.nonlinear.shared import scalar
-
     record = Record([0, 1, 2.5, 3, 4], [1, -1, 0, 2, 1], [0.8, 0.9, -0.6, 0.1, 1], "cubic")
     assert scalar().loglik(record) == pytest.approx(-4.5245492792, rel=1e-6)

@@ -7,6 +7,7 @@ import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from cdkf_tf import NonlinearModel, Record, UndefinedLikelihoodError
@@ -83,7 +84,6 @@ def test_a_tank_that_runs_dry(solver):
 
 def test_a_variance_passes_through_a_root_of_zero():
     """With one state and no noise, the sd is in proportion to the rate of change."""
-    from scipy.optimize import brentq
 
     def exact(th):
         a, x0, pump = th
