@@ -1,7 +1,7 @@
 """Schoukens and Noël's cascaded tanks: a pump fills one tank, which drains into a second.
 
-Both can overflow. The score is the RMSE of a free run on a second record. The equations were chosen
-with that score in view.
+Both can overflow. The score is the RMSE of a free run on a second record. The model is chosen by
+cross-validation on the first record alone, and its only bounds are that sizes are positive.
 """
 
 from typing import Any
@@ -12,74 +12,53 @@ import tensorflow as tf
 from cdkf_tf import Fit, NonlinearModel, Param, Record
 from experiments.common import read_data, report
 
-BRIM = 10.0
-SLOWEST = 0.02
-"""The least a1 and k4. With that a1, the full upper tank drains in about five minutes.
-
-Without this bound ln L has a higher optimum, at which the upper tank hardly fills or drains.
-"""
-ROUGH_START = {
+FULL = 10.0
+"""The end of the sensor's range. The upper level is not read, so its brim is put there too."""
+START = {
     "a1": 0.05,
-    "c": 1.0,
     "a2": 0.05,
-    "k4": 0.05,
-    "k5": 1.0,
-    "off": -1.0,
-    "upper0": 6.0,
-    "lower0": 6.0,
+    "pump": 0.05,
+    "c": 1,
+    "spill": 1,
+    "upper0": 6,
+    "lower0": 6,
     "sv": 0.3,
 }
-WITH_NOISE = {
-    "a1": 0.053902,
-    "c": 0.95664,
-    "a2": 0.044272,
-    "k4": 0.046942,
-    "k5": 0.559965,
-    "off": -2.646957,
-    "upper0": 5.717615,
-    "lower0": 7.856911,
-    "sv": 0.01712,
-    "g1": 0.13766,
-    "g2": 0.00842,
+FURTHER = {
+    "offset": (0.0, "an offset of the sensor"),
+    "idle": (0.0, "an offset of the pump"),
+    "power": (0.5, "another power than Torricelli's"),
+    "brim": (FULL, "a lower brim beyond the sensor's range"),
 }
-"""An independent fit in NumPy, which gave this ln L."""
-LOGLIK = 1916.48765
+"""Each with the value at which it is absent. The candidates set them free in this order."""
 PUBLISHED = {"a linear model": 0.75, "a neural ODE": 0.33, "a grey box": 0.18}
-
-
-def _outflow(level: Any) -> Any:
-    return tf.sqrt(tf.maximum(level, 1e-6))
-
-
-def _spill(level: Any) -> Any:
-    return 0.025 * tf.math.softplus((level - BRIM) / 0.05)
+_BLOCKS, _STARTS = 4, 4
 
 
 def drift(t: Any, x: Any, u: Any, th: Any) -> list[Any]:
-    """Torricelli's law, and a smooth overflow of which a share reaches the lower tank."""
+    """Each tank drains through a hole. A full one spills, and the upper partly into the lower."""
     upper, lower = x
-    between = th.a1 * _outflow(upper)
-    inflow = th.c * between + th.k5 * _spill(upper)
-    return [
-        th.k4 * u[0] - between - _spill(upper),
-        inflow - th.a2 * _outflow(lower) - _spill(lower + th.off),
-    ]
+    between = th.a1 * upper**th.power
+    gain = th.pump * (u[0] - th.idle) - between
+    spilt = tf.where(upper >= FULL, tf.maximum(gain, 0), 0)
+    below = th.c * between + th.spill * spilt - th.a2 * lower**th.power
+    return [gain - spilt, tf.where(lower + th.offset >= th.brim, tf.minimum(below, 0), below)]
 
 
-def model() -> NonlinearModel:
-    """The model at the rough start, with its process noise fixed at zero."""
-    th = {name: Param(value, lower=0) for name, value in ROUGH_START.items() if name != "off"}
-    th |= {"off": Param(ROUGH_START["off"]), "g1": Param(0, fixed=True), "g2": Param(0, fixed=True)}
-    th |= {name: Param(ROUGH_START[name], lower=SLOWEST) for name in ("a1", "k4")}
+def model(terms: Any = ()) -> NonlinearModel:
+    """The model at a rough start, with no process noise, and with these further terms free."""
+    th = {name: Param(value, lower=0) for name, value in START.items()}
+    th |= {name: Param(value, fixed=name not in terms) for name, (value, _) in FURTHER.items()}
     return NonlinearModel(
         drift,
-        lambda t, x, u, th: [x[1] + th.off],
-        G=lambda th: [[th.g1, 0], [0, th.g2]],
+        lambda t, x, u, th: [tf.minimum(x[1] + th.offset, FULL)],
+        G=0,
         x0_mean=lambda th: [th.upper0, th.lower0],
         x0_cov=0,
         w_cov=1,
         v_cov=lambda th: th.sv**2,
         th=th,
+        nonnegative=[0, 1],
     )
 
 
@@ -89,31 +68,46 @@ def record(part: str) -> Record:
     return Record(*(frame[name].to_numpy(float) for name in ("t", f"u_{part}", f"y_{part}")))
 
 
-def rmse(tanks: NonlinearModel, th: dict[str, float], part: str) -> float:
-    """Of a run with no noise, from the estimated start."""
-    data = record(part)
-    run = tanks.sim(data.u, data.t, th | {"g1": 0, "g2": 0, "sv": 0})
-    return float(np.sqrt(np.mean(np.square(run.y - data.y))))
+def errors(fit: Fit, data: Record) -> np.ndarray:
+    """Of a free run from the estimated start."""
+    return (fit.model.predict(data, steps=None).y_mean - data.y)[0]
 
 
-def fitted(tanks: NonlinearModel) -> Fit:
-    """The fit with no process noise, from several starts since ln L has more than one optimum."""
-    return tanks.fit(record("est"), starts=4, seed=0)
+def rms(values: np.ndarray) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def cross_validated(fit: Fit, data: Record) -> float:
+    """The RMSE on each block of the record, when the model is fitted again without that block."""
+    blocks, missed = np.arange(data.t.size) * _BLOCKS // data.t.size, []
+    for block in range(_BLOCKS):
+        rest = Record(data.t, data.u, np.where(blocks == block, np.nan, data.y))
+        missed.append(errors(fit.model.fit(rest), data)[blocks == block])
+    return rms(np.concatenate(missed))
+
+
+def chosen() -> Fit:
+    """Fit each candidate from where the one before ended, and keep the best in cross-validation."""
+    data, fits, scores, rows, start = record("est"), [], [], [], {}
+    for count, title in enumerate(
+        ["Torricelli's law", *(f"+ {text}" for _, text in FURTHER.values())]
+    ):
+        fit = model(list(FURTHER)[:count]).fit(data, start, starts=1 if start else _STARTS, seed=0)
+        fits.append(fit)
+        scores.append(cross_validated(fit, data))
+        rows.append(
+            [title, f"{fit.loglik:.2f}", f"{rms(errors(fit, data)):.3f}", f"{scores[-1]:.3f}"]
+        )
+        start = dict(fit.params)
+    header = ["model", "ln L", "RMSE", "RMSE in cross-validation"]
+    report("tanks_candidates", "The cascaded tanks: candidates on the fitted record", header, rows)
+    return fits[int(np.argmin(scores))]
 
 
 def main() -> None:
-    """Print our scores beside the published ones."""
-    tanks = model()
-    fit = fitted(tanks)
-    rows: list[list[object]] = [
-        [title, tanks.loglik(record("est"), th), rmse(tanks, th, "est"), rmse(tanks, th, "test")]
-        for title, th in (
-            ("ours, fitted with no process noise", dict(fit.params)),
-            (f"ours, at the values with process noise (independent ln L {LOGLIK})", WITH_NOISE),
-        )
-    ]
-    rows = [[title, f"{loglik:.5f}", *scores] for title, loglik, *scores in rows]
-    rows += [[f"published: {title}", "", "", score] for title, score in PUBLISHED.items()]
-    report(
-        "tanks", "The cascaded tanks", ["model", "ln L", "RMSE", "RMSE on the test record"], rows
-    )
+    """Print our score beside the published ones."""
+    fit = chosen()
+    rows: list[list[object]] = [["ours", f"{rms(errors(fit, record('test'))):.3f}"]]
+    rows += [[f"published: {title}", score] for title, score in PUBLISHED.items()]
+    report("tanks", "The cascaded tanks", ["model", "RMSE on the test record"], rows)

@@ -89,7 +89,7 @@ def compiling(course: Course, values: Array) -> AbstractContextManager[None]:
 
 
 def _watches_slope(course: Course) -> bool:
-    return course.structure.may_start_exactly and course.method.solver == "rk4"
+    return course.structure.may_be_exact and course.method.solver == "rk4"
 
 
 def _options(course: Course, capacity: int) -> dict[str, Any]:

@@ -57,8 +57,6 @@ class Structure:
         self.r, self.m = min(self._laws), tracer.m
         self._graphs = Cache()
         declared = self.evaluate(parameters.values)
-        self.may_start_exactly = callable(given.x0_cov) or not declared.x0_cov.diagonal().all()
-        """Whether a state can begin with no variance."""
         laws = self._laws[self.r]
         self.nonnegative = laws.nonnegative
         if (declared.x0_mean[laws.nonnegative] < 0).any():
@@ -67,10 +65,14 @@ class Structure:
                 f"{np.flatnonzero(laws.nonnegative).tolist()} are declared nonnegative"
             )
         self.starts_exactly = not declared.x0_cov.diagonal().all()
+        self.may_be_exact = (
+            callable(given.x0_cov) or self.starts_exactly or not self._noise_reaches_all(declared)
+        )
+        """Whether a state can begin with no variance, or lose it."""
         self.starts_at_a_root = laws.drift_switches.has_root_of_zero(
             declared.x0_mean, parameters.values
         )
-        """Both are as declared. At the root of zero the drift has no slope."""
+        """As declared. At the root of zero the drift has no slope."""
         self._has_correlations = any(
             self._is_correlated(name) for name in _COVARIANCES if callable(getattr(given, name))
         )
@@ -133,6 +135,18 @@ class Structure:
             except UndefinedLikelihoodError:
                 valid[k] = False
         return valid
+
+    def _noise_reaches_all(self, declared: Declared) -> bool:
+        """Whether each state has noise, or follows one that has, at the declared start."""
+        laws = self._laws[self.r]
+        if laws.G is not None:
+            return False
+        point = 1.0, declared.x0_mean, np.ones((laws.r, 1)), self.parameters.values
+        follows = np.abs(self.compute(laws.drift, *point)[1]) > 0
+        noisy = (declared.G @ declared.w_cov @ declared.G.T).diagonal() > 0
+        for _ in range(self.n):
+            noisy |= follows @ noisy
+        return bool(noisy.all())
 
     def _is_correlated(self, name: str) -> bool:
         """Whether a covariance has entries off its diagonal, at any of a few values."""

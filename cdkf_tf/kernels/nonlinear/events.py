@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.nonlinear import crossings
 from cdkf_tf.kernels.nonlinear.calculus import choose, each, flat, nested, traced_once
-from cdkf_tf.kernels.nonlinear.rk4 import ORDER, STAGES, RungeKutta
+from cdkf_tf.kernels.nonlinear.rk4 import ORDER, STABLE, STAGES, RungeKutta
 from cdkf_tf.kernels.nonlinear.solver import CHATTERS, GAVE_UP, Context, Equations, Solved, Trial
 from cdkf_tf.kernels.nonlinear.switches import Crossing, Switches
 from cdkf_tf.kernels.nonlinear.system import TIME_ROUNDING, Control
@@ -59,6 +59,8 @@ class _Move(NamedTuple):
     state: Any
     modes: tf.Tensor
     crossing: Crossing
+    since: tf.Tensor
+    """When the last crossing was."""
 
 
 class _Turns(NamedTuple):
@@ -172,6 +174,9 @@ class EventSolver:
         size /= tf.minimum(s + share - zero_until, 1)
         error = tf.sqrt(tf.reduce_sum(tf.square(trial.error / size))) / control.tolerance
 
+        reach = trial.explicit * self._equations.stiffness(locked, s, state) * share * length
+        error = tf.maximum(error, tf.square(tf.square(reach / STABLE)))
+
         arguments, noise = self._watch(locked, s, share, state, trial, first)
         low, high = switches.bounds(self._equations.plain(context, state)[0], modes)
         if self._forgiving:
@@ -210,7 +215,9 @@ class EventSolver:
             work = tf.where(tf.reduce_any(turns.returns >= _RETURNS), CHATTERS, work)
         trail = walk.trail
         if trail:
-            move = _Move(s, tf.where(taken, share, _ZERO), state, modes, crossing)
+            move = _Move(
+                s, tf.where(taken, share, _ZERO), state, modes, crossing, tf.reduce_max(turns.s)
+            )
             trail = write(trail, walk.moves % trail.s.shape[0], move)
         return _Walk(
             tf.where(taken, tf.where(last, _ONE, s + share), s),
@@ -271,7 +278,7 @@ class EventSolver:
         """Room for `backward`."""
         zero, modes = tf.constant(_ZERO), self.start().modes
         state = self._switches.timed(None, state)
-        move = _Move(zero, zero, state, modes, Crossing(tf.constant(0), zero, modes))
+        move = _Move(zero, zero, state, modes, Crossing(tf.constant(0), zero, modes), zero)
         return stack_of(move, capacity)
 
     def backward(
@@ -280,7 +287,7 @@ class EventSolver:
         """As `RungeKutta.backward`, for the RK4 steps that a call with the `given` arguments takes.
 
         The interval is crossed again, once for each trail full of moves. With `align`, the steps
-        that lead up to a crossing move along with it, since a root has no slope there.
+        move along with the nearest crossing, since a root has no slope there.
         """
         switches, capacity = self._switches, trail.s.shape[0]
         method = RungeKutta(self._equations, unrolled=False)
@@ -298,7 +305,7 @@ class EventSolver:
                 which, s, level = ahead = choose(wanted, met, ahead)
                 speed = (level - read(arguments, which)) / (s - move.s)
                 crossing = choose(wanted, crossing, Crossing(which, speed, move.modes))
-                wanted |= (s > move.s) & (speed != 0)
+                wanted |= (s > move.s) & (speed != 0) & (s - move.s < move.s - move.since)
 
             def through_crossing() -> Any:
                 by_state, by_constants = pullback(

@@ -12,7 +12,6 @@ from cdkf_tf.kernels.nonlinear.calculus import all_finite, each, traced_once
 from cdkf_tf.kernels.nonlinear.events import EventSolver
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.rk4 import STAGES, RungeKutta
-from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.switches import Switches
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Event, Records, Steps
@@ -38,7 +37,7 @@ def survey(
     pass with steps that are too long for its derivatives.
     """
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, equations, Equations(equations.rates, equations.scales))
+    solve = solver_for(setup, equations, equations.ode)
 
     def begin(values: tf.Tensor, shared: Any) -> Any:
         constants, prior = equations.begin(values, shared[1])
@@ -80,7 +79,7 @@ class _EqualSteps:
     """The way over an interval and back, in a given number of steps."""
 
     def __init__(self, setup: Setup, equations: Filter) -> None:
-        both = Equations(equations.rates, equations.scales)
+        both = equations.ode
         self._method = RungeKutta(both, unrolled=setup.unrolled)
 
     def start(self) -> Any:
@@ -102,7 +101,7 @@ class _VaryingSteps:
     """The same, in steps that keep a tolerance and end on the switches."""
 
     def __init__(self, setup: Setup, equations: Filter, control: Control, watch: bool) -> None:
-        both = Equations(equations.rates, equations.scales)
+        both = equations.ode
         trial = RungeKutta(both, unrolled=False).trial
         self._solve = EventSolver(both, Switches(equations), trial)
         self._control, self._watch = control, watch

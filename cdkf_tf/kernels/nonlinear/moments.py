@@ -13,6 +13,7 @@ from cdkf_tf.kernels import kalman
 from cdkf_tf.kernels.linalg import diagonal, product, symmetric, transpose
 from cdkf_tf.kernels.nonlinear.calculus import choose, each, felt_only_if, pushforward
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
+from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.system import TIME_ROUNDING, Belief, Event, Interval, Laws, Reading
 from cdkf_tf.runtime.compilation import with_gradient
 
@@ -166,6 +167,27 @@ class Filter:
             spread if tf.is_tensor(after.Q) else (),
             tf.stack([interval.length, 1]) if tf.is_tensor(after.clock) else (),
         )
+
+    def stiffness(self, context: tuple[Constants, Interval], s: Any, belief: Belief) -> Any:
+        """About the fastest rate of P, for a belief that has Φ because its P may be zero.
+
+        A zero stays so in unstable steps, but its derivatives do not. The traces of F's powers are
+        the sums of its eigenvalues' powers, and a complex pair cannot cancel in both of these two.
+        """
+        if not tf.is_tensor(belief.Phi):
+            return _ZERO
+        t, u = self.inputs(context, s, belief)
+        F = self.laws.drift(t, belief.x, u, context[0].values)[1]
+        square = product(F, F)
+        fourth = product(square, square)
+        trace = tf.reduce_sum(diagonal(fourth))
+        eighth = tf.maximum(trace**2, tf.abs(tf.reduce_sum(fourth * transpose(fourth))))
+        return tf.where(eighth < np.inf, 2 * tf.sqrt(tf.sqrt(tf.sqrt(eighth))), _ZERO)
+
+    @property
+    def ode(self) -> Equations:
+        """What a solver takes."""
+        return Equations(self.rates, self.scales, self.stiffness)
 
     def kick(self, constants: Constants, event: Event, belief: Belief) -> Belief:
         """The state after the step's impulse."""

@@ -7,7 +7,6 @@ import tensorflow as tf
 from cdkf_tf.kernels.nonlinear import moments
 from cdkf_tf.kernels.nonlinear.calculus import choose
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter, Prediction
-from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Records, Steps
 
@@ -41,7 +40,7 @@ def passage(
 ) -> Swept:
     """Filter within the tolerance. The totals are chi."""
     equations = Filter(setup.laws, setup.filter)
-    solve = solver_for(setup, equations, Equations(equations.rates, equations.scales))
+    solve = solver_for(setup, equations, equations.ode)
 
     def begin(values: tf.Tensor, _: Any) -> Any:
         constants, prior = equations.begin(values)

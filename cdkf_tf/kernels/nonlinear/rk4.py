@@ -14,6 +14,8 @@ from cdkf_tf.kernels.scan import read, write
 from cdkf_tf.runtime.compilation import pullback
 
 ORDER = STAGES = 4
+STABLE = 2.6
+"""The method is stable for any decaying mode whose rate, times the step, is below this."""
 _TABLEAU = np.array(
     [[0, 1 / 2, 1 / 2, 1], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [1 / 2, 1 / 2, 1, 0], [1, 0, -2, 1]]
 )
@@ -228,6 +230,9 @@ class RungeKutta:
                 self._equations.scales(context, state, fine),
             )
             error = tf.sqrt(tf.add_n(tf.nest.flatten(shares)))
+            rate = self._equations.stiffness(context, 1.0, fine)
+            reach = rate * context[1].length / tf.cast(count, tf.float64) / STABLE
+            error = tf.where(reach > 1, tf.maximum(error, control.tolerance * reach**ORDER), error)
             growth = _SAFETY * tf.sqrt(tf.sqrt(error / control.tolerance))
             growth = tf.clip_by_value(growth, _LEAST_GROWTH, _MOST_GROWTH)
             growth = tf.where(error < _ASYMPTOTIC, growth, np.float64(_BLIND_GROWTH))
@@ -262,4 +267,4 @@ class RungeKutta:
         stages = tf.while_loop(lambda i, _: i < len(_ZONNEVELD), evaluate, (0, blank))[1]
         path = begin + tf.reduce_sum(_DENSE[:, :, None] * stages, 1)
         error = tf.reduce_sum(_ZONNEVELD_ERROR[:, None] * stages, 0)
-        return Trial(path, error, tf.constant(1), _ROUNDING)
+        return Trial(path, error, tf.constant(1), _ROUNDING, explicit=1.0)

@@ -14,7 +14,7 @@ from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.nonlinear.calculus import all_finite, choose
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
-from cdkf_tf.kernels.nonlinear.solver import CHATTERS, Equations
+from cdkf_tf.kernels.nonlinear.solver import CHATTERS
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Interval, Records, Steps
 
@@ -54,9 +54,7 @@ class _Walk(NamedTuple):
 def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: Control) -> Swept:
     """Each step emits the state, the output without its noise, and the noise's covariance."""
     equations = Filter(setup.laws, "ekf")
-    solve = solver_for(
-        setup, equations, Equations(equations.rates, equations.scales), forgiving=True
-    )
+    solve = solver_for(setup, equations, equations.ode, forgiving=True)
 
     def begin(values: tf.Tensor, _: Any) -> tuple[Constants, _Walk]:
         constants, prior = equations.begin(values)

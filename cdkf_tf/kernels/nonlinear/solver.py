@@ -21,6 +21,8 @@ class Equations(NamedTuple):
     """The derivative by time, after a share s of the interval."""
     scales: Callable[[Context, Any, Any], Any]
     """The sizes against which errors count, given the state at both ends of a step."""
+    stiffness: Callable[[Context, Any, Any], Any] = lambda *_: 0.0
+    """At a share of the interval, the fastest rate that the error's estimate may not show."""
     plain: Callable[[Context, Any], tuple[Context, Any]] = lambda context, state: (context, state)
     """The filter's own context and belief, where the state holds more."""
     lifted: Callable[..., Any] = lambda function, context, state: function(context, state)
@@ -48,6 +50,8 @@ class Trial(NamedTuple):
     steps: tf.Tensor
     noise: Any
     """The relative size of the wiggles that the method adds to a state at rest."""
+    explicit: float = 0.0
+    """1 if it is a single explicit step, which may be unstable."""
 
 
 class Solver(Protocol):

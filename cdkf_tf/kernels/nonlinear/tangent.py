@@ -65,7 +65,7 @@ def tangent(
         sizes = equations.scales(*plain(context, before), after[0])
         return sizes, sizes
 
-    both = Equations(rates, scales, plain, lifted)
+    both = Equations(rates, scales, plain=plain, lifted=lifted)
     solver = solver_for(setup, equations, both)
     solve, start = (
         (solver.fixed, tuple) if isinstance(solver, RungeKutta) else (solver, solver.start)

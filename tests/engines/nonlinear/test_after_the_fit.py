@@ -1,16 +1,19 @@
 """All that follows a fit serves a NonlinearModel, and as it serves the same linear Model."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tensorflow as tf
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 from cdkf_tf import Fit, Model, NonlinearModel, Param, Record, compare, design_input, monte_carlo
 from experiments.common import read_data
-from experiments.records import lynx_hare, tanks
+from experiments.records import lynx_hare, silverbox, tanks
 from tests.engines.nonlinear.shared import scalar
 from tests.fixtures import SCALAR
 
@@ -132,9 +135,28 @@ def test_the_lynx_and_hare_reach_their_maximum_from_a_rough_start():
     assert fit.params == pytest.approx(lynx_hare.MAXIMUM, rel=3e-4)
 
 
-def test_the_cascaded_tanks():
+def test_the_cascaded_tanks_run_as_scipy_solves_them():
+    """The pump is strong enough here for both tanks to overflow, again and again."""
     need("cascaded_tanks.csv")
-    model = tanks.model()
-    value = model.loglik(tanks.record("est"), tanks.WITH_NOISE)
-    assert value == pytest.approx(tanks.LOGLIK, rel=1e-6)
-    assert tanks.rmse(model, dict(tanks.fitted(model).params), "test") <= 0.36
+    data, th = tanks.record("est"), {"pump": 0.06, "a2": 0.055}
+    p = SimpleNamespace(**tanks.START | th)
+
+    def rates(_, x, u):
+        gain = p.pump * u - p.a1 * np.sqrt(x[0])
+        spilt = max(gain, 0) * (x[0] >= tanks.FULL)
+        below = p.c * p.a1 * np.sqrt(x[0]) + p.spill * spilt - p.a2 * np.sqrt(x[1])
+        return [gain - spilt, min(below, 0) if x[1] >= tanks.FULL else below]
+
+    path = [[p.upper0, p.lower0]]
+    for h, u in zip(np.diff(data.t), data.u[0], strict=False):
+        path.append(solve_ivp(rates, (0, h), path[-1], args=(u,), rtol=1e-11, atol=0).y[:, -1])
+    assert (np.max(path, 0) >= tanks.FULL).all()
+    expected = norm.logpdf(data.y[0], np.transpose(path)[1], p.sv).sum()
+    assert tanks.model().loglik(data, th) == pytest.approx(expected, rel=2e-6)
+
+
+def test_the_silverbox_reaches_the_independent_maximum():
+    need("silverbox.csv")
+    fit = silverbox.model().fit(silverbox.record(silverbox.FITTED))
+    assert fit.loglik == pytest.approx(silverbox.LOGLIK, abs=0.06)
+    assert fit.params["k3"] == pytest.approx(3.9476, abs=2e-4)

@@ -34,12 +34,12 @@ def steps(count=40):
 def test_a_profile_goes_on_where_the_estimates_steps_are_unstable():
     theirs, ours = (model.fit(steps()) for model in both())
     assert ours.conf_int()["k"][1] == theirs.conf_int()["k"][1] == np.inf
-    assert_allclose(*(fit.profile("k", [10, 100]).loglik for fit in (ours, theirs)), atol=1e-4)
+    assert_allclose(*(fit.profile("k", [10, 130, 1e4]).loglik for fit in (ours, theirs)), atol=1e-4)
 
 
 def test_so_does_a_posterior():
     theirs, ours = (
-        model.posterior(steps(), draws=700, chains=2, seed=0) for model in both(prior=True)
+        model.posterior(steps(), draws=1500, chains=2, seed=0) for model in both(prior=True)
     )
     assert ours.divergences < 10
     assert np.mean(ours.draws["k"] > 20) == pytest.approx(np.mean(theirs.draws["k"] > 20), abs=0.05)
@@ -57,9 +57,9 @@ def test_rounding_is_no_curvature():
 
 
 def test_one_curved_record_among_many_is_remarked_on_in_a_comparison_too():
-    t, model = 0.5 * np.arange(19), scalar().with_values({"b": 3, "P0": 1e-4, "r": 0.01})
-    runs = [{"slope": 0, "wave": 0, "r": r, "P0": r} for r in [1e-4] * 9 + [2.0]]
-    th = {"q": 1e-4}
+    """The last record alone has a cubic term."""
+    t, model, th = 0.5 * np.arange(19), scalar(), {"q": 1.0}
+    runs = [{"b": b} for b in [0] * 9 + [3]]
     records = [Record(t, 0 * t, model.sim(0 * t, t, th | run, seed=0).y, known=run) for run in runs]
     assert "far from linear" not in str(model.fit(records[:-1], th).summary())
     fit = model.fit(records, th)

@@ -55,7 +55,8 @@ def heater_record(t=T):
 
 def assert_has_slopes(gradient, function, at, step=1e-7, rtol=1e-4):
     """Each entry lies between the slopes to either side, which differ only at a kink of ln L."""
-    sides = [optimize.approx_fprime(at, function, side * step) for side in (1, -1)]
+    steps = step * np.maximum(np.abs(at), 1)
+    sides = [optimize.approx_fprime(at, function, side * steps) for side in (1, -1)]
     slack = rtol * (np.abs(sides).max(0) + 1e-2 * np.abs(sides).max())
     assert (np.min(sides, 0) - slack <= gradient).all(), (gradient, sides)
     assert (gradient <= np.max(sides, 0) + slack).all(), (gradient, sides)
@@ -67,6 +68,7 @@ CASES = {
     "at the start": {"on": 0.0},
     "twice in an interval": {"on": 2.1, "off": 2.102},
     "both at once": {"on": 2.25, "a": 1 / 2.25},
+    "stiff, with no variance": {"k": 3000},
     "never": {"on": 50, "off": 60, "level": 99},
 }
 
@@ -83,7 +85,8 @@ def test_loglik_and_its_gradient_wherever_the_switches_lie(solver):
         value, gradient = heater(solver).loglik_and_grad(record, at)
         assert value == pytest.approx(exact(at), rel=1e-6), case
         assert_has_slopes(gradient, exact, at, 1e-9)
-        assert gradient[0] != 0 or at[0] > T[-1]
+        if at[0] == 0:  # An earlier start changes nothing, so only the later side tells the way.
+            assert gradient[0] == pytest.approx(optimize.approx_fprime(at, exact)[0], rel=1e-4)
 
 
 @SOLVERS
