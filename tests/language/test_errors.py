@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from cdkf_tf import Param, from_equations
+from cdkf_tf import Param, Record, from_equations
 
 GOOD = ["dx = (u - rate * x) * dt + dw", "x(0) = 0", "y ~ normal(x, 0.1)"]
 
@@ -113,3 +113,15 @@ def test_definitions_that_double_cost_no_more_than_their_lines():
     lines = ["a0 = -rate * x", *(f"a{i + 1} = a{i} + a{i}" for i in range(60))]
     model = from_equations(text_with(1, "\n".join([*lines, "dx = a60 * dt"])), "u", {"rate": 1})
     assert model.to_statespace().A == -(2.0**60)
+
+
+def test_later_messages_speak_in_the_equations_terms():
+    text = "dS = -dt\ndG = k * log(S) * dt\nS(0) = S0\nG(0) = 2\ny ~ normal(G, 1 / k)"
+    model, record = from_equations(text, th={"k": 1, "S0": -1}), Record([0, 1], None, [2, 2])
+    with pytest.raises(ValueError, match=r"where S = -1, G = 2") as caught:
+        model.loglik(record)
+    assert "tf." not in str(caught.value)
+    with pytest.raises(ValueError, match="a reading's variance holds NaN or infinity"):
+        model.loglik(record, {"k": 0})
+    with pytest.raises(ValueError, match="line 3: S is nonnegative, but starts at -1"):
+        from_equations(text, th={"k": 1, "S0": -1}, nonnegative="S")

@@ -244,3 +244,14 @@ def test_a_linearised_model_keeps_the_names():
     system = model.linearize([4], [2]).to_statespace()
     assert system.state_labels + system.input_labels + system.output_labels == ["h", "q", "level"]
     np.testing.assert_allclose(linalg.eigvals(system.A), [-0.25])
+
+
+def test_a_tank_that_runs_dry_and_is_filled_after_a_dead_time():
+    model = from_equations(
+        "dh = (delayed(q, L) - k * (t < 3)) * dt\nh(0) = 1\ny ~ normal(h, 1)",
+        "q",
+        {"k": 1, "L": 1.25},
+        nonnegative=["h"],
+    )
+    run = model.sim([0, 0, 2, 2, 2], [0, 0.5, 2, 3, 4], seed=0)
+    np.testing.assert_allclose(run.x, [[1, 0.5, 0, 0, 1.5]], atol=1e-5)

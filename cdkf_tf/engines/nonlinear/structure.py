@@ -47,6 +47,8 @@ class Structure:
         self, given: Given, parameters: Parameters, inputs: int | None, nonnegative: Any
     ) -> None:
         self.parameters = parameters
+        self.reword: Callable[[str], str] = str
+        """Puts the cause of an error in the terms that the user wrote the model in."""
         tracer = _Tracer(given, parameters, nonnegative)
         self.n = tracer.n
         self._exact_inputs = inputs is not None
@@ -165,7 +167,7 @@ class Structure:
         kind: type[UndefinedLikelihoodError] = UndefinedLikelihoodError,
     ) -> UndefinedLikelihoodError:
         """The error for a fault at these parameter values, which may be a table."""
-        described = values.ndim == 1 and values.size
+        cause, described = self.reword(cause), values.ndim == 1 and values.size
         return kind(f"{cause} (at {self.parameters.describe(values)})" if described else cause)
 
 

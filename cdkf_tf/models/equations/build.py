@@ -1,5 +1,6 @@
 """`from_equations`: read a text, and choose the kind of model."""
 
+import functools
 import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from cdkf_tf.language.equations import Equations, read
 from cdkf_tf.language.linearity import Linear, Obstacle
 from cdkf_tf.models.equations import linear as as_linear
 from cdkf_tf.models.equations import nonlinear as as_nonlinear
+from cdkf_tf.models.equations import wording
 from cdkf_tf.models.linear import Model
 from cdkf_tf.models.named import name_after
 from cdkf_tf.models.nonlinear import NonlinearModel
@@ -73,6 +75,8 @@ def build(declaration: Declaration) -> Model | NonlinearModel:
     except UndefinedLikelihoodError as error:
         raise _placed(error, equations) from None
     name_after(model, equations)
+    solver = model.engine.discretisation if kind is Model else model.engine.method
+    solver.structure.reword = functools.partial(wording.in_terms_of, equations)
     return model
 
 

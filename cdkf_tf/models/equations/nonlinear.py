@@ -20,6 +20,15 @@ def arguments(equations: Equations, why: str) -> dict[str, Any]:
     outputs, errors = zip(*(reading.arguments for reading in equations.readings), strict=True)
     nonnegative = equations.declaration.options.get("nonnegative", ())
     positions = [_position(name, equations.states) for name in nonnegative]
+    th = equations.declaration.th
+    for i in positions:
+        (mean,) = equations.expressions.evaluate(
+            [means[i]], lambda node: th[node.value].value, tensors=False
+        )
+        if mean < 0:
+            raise equations.starts[i].place.error(
+                f"{equations.states[i]} is nonnegative, but starts at {mean:g}: start it at 0 or above"
+            )
     return {
         "drift": functions.of_signals(equations, equations.drift),
         "output": functions.of_signals(equations, outputs),
