@@ -132,7 +132,7 @@ def _require_known(statements: list[Statement], lines: Lines, scope: Scope) -> N
 
 def _change(line: Statement, scope: Scope) -> dict[str, int]:
     parts = scope.parts(line.right)
-    if PLAIN in parts:
+    if parts.get(PLAIN, ZERO) != ZERO:
         raise line.right.place.error(NO_DT)
     return parts
 

@@ -107,16 +107,19 @@ class Expressions:
         return self.add(Node("where", (condition, a, b)), place)
 
     def _critical(self, node: Node) -> int | None:
-        """Which of its arguments may leave a node undefined."""
+        """Which of its arguments may leave a node undefined, at some values of the parameters."""
         i = _PARTIAL.get(node.kind)
-        return i if i is not None and self.constant(node.parts[i]) is None else None
+        if i is None or self.signals[node.parts[i]]:
+            return None
+        return i if self.constant(node.parts[i]) is None else None
 
     def choose(self, place: Place, condition: int, a: int, b: int) -> int:
         """A written `where`. The branch that is not taken may be undefined, as a root below zero.
 
         Its NaN would still reach the gradient, as 0 × NaN. So there it is given harmless arguments.
+        Where signals decide, the nonlinear engine sees to that itself.
         """
-        if self.constant(condition) is None:
+        if self.constant(condition) is None and not self.signals[condition]:
             a = self._guarded(a, lambda one: self._choice(place, condition, one, ONE))
             b = self._guarded(b, lambda one: self._choice(place, condition, ONE, one))
         return self._choice(place, condition, a, b)

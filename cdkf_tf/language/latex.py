@@ -100,7 +100,7 @@ def _operation(term: Term, parts: list[_Piece]) -> _Piece:
         return _Piece(f"{{{a.within(_ATOM)}}}^{{{b.text}}}", _POWER)
     if term.word == "%":
         return _Piece(f"{a.within(_POWER)} {_SIGNS['%']} {b.within(_POWER)}", _SUM)
-    fraction = rf"\frac{{{a.text}}}{{{b.text}}}"
+    fraction = rf"\dfrac{{{a.text}}}{{{b.text}}}"
     return _Piece(
         rf"\left\lfloor {fraction} \right\rfloor" if term.word == "//" else fraction, _POWER
     )

@@ -37,7 +37,7 @@ def sort(statements: list[Statement], declared: Mapping[str, str]) -> Lines:
             _enter(lines.starts, one.name, one, "a start")
         elif one.sign == "~":
             _enter(lines.readings, one.name, one, "a reading")
-        elif own or any(term.word == "dt" for term in used):
+        elif own or any(term.word == "dt" for term in used) or _is_constant_state(one, started):
             _require_state(one, own[0].word if own else "dt", meanings)
             _enter(lines.states, one.name[1:], one, "an equation")
         else:
@@ -57,6 +57,13 @@ def sort(statements: list[Statement], declared: Mapping[str, str]) -> Lines:
     _require_starts(lines)
     _require_one_meaning(lines, meanings)
     return lines._replace(noises=tuple(noises))
+
+
+def _is_constant_state(statement: Statement, started: set[str]) -> bool:
+    """Whether it reads dx = 0."""
+    name, right = statement.name, statement.right
+    is_zero = right.kind == "number" and float(right.word) == 0
+    return is_zero and name[0] == "d" and name[1:] in started
 
 
 def _enter(found: dict[str, Statement], name: str, statement: Statement, what: str) -> None:

@@ -115,8 +115,10 @@ class Scope:
             return {key: apply(left[PLAIN], one) for key, one in right.items()}
         first, second = next(iter(left)), next(iter(right))
         both = f"{first} twice" if first == second else f"both {first} and {second}"
+        # A misspelt name that begins with dw counts as a noise.
+        guess = "".join(nearest(key, self.names) for key in (first, second) if key[2:].isalpha())
         raise term.parts[1].place.error(
-            f"this term has {both}: each term takes one dt or one noise, as in "
+            f"this term has {both}{guess}: each term takes one dt or one noise, as in "
             "dx = (...) * dt + (...) * dw"
         )
 
@@ -141,6 +143,10 @@ class Scope:
     def _no_function(self, term: Term) -> ValueError:
         name, known = term.word, [*FUNCTIONS, *self.expressions.tables]
         place = term.place._replace(end=term.place.start + len(name))
+        if name in self.names and [part.word for part in term.parts] == ["0"]:
+            return term.place.error(
+                f"{name}(0) may only stand on the left: give its value a name, and use that"
+            )
         if name in self.names:
             return place.error(f"{name} is no function: write {name} alone, or {name} * (...)")
         if name in ("normal", "stationary", "diffuse"):

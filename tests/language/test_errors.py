@@ -45,6 +45,7 @@ FAULTS = [
     (1, "dx = x * dt + «sqrt(-rate)» * dw", "nan at rate = 1"),
     (1, "dx = delayed(«x», rate) * dt", "only an input"),
     (1, "dx = (delayed(u, rate) + «u») * dt", "another dead time"),
+    (4, "a = «x(0)»", "give its value a name"),
     (2, "x(0) = «u»", "cannot depend on u"),
     (2, "x(0) ~ «Normal(0, 1)»", "did you mean normal?"),
     (2, "x(0) ~ «normal(0)»", "write normal(mean, sd)"),

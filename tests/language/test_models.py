@@ -1,6 +1,10 @@
 """Equations give the model that they say, against values from elsewhere."""
 
 import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import cloudpickle
 import numpy as np
@@ -194,12 +198,18 @@ def test_a_table_and_the_functions_in_a_reading():
         "where(x < 0, sqrt(-x) * k + log(-k * x), k * x)": 0.45,
     }
     readings = "".join(f"\ny{i}_ ~ normal({mean}, 1)" for i, mean in enumerate(means))
-    model = from_equations("dx = 0 * dt\nx(0) = 1.5" + readings, (), {"k": 0.3}, {"ocv": points})
+    model = from_equations("dx = 0\nx(0) = 1.5" + readings, (), {"k": 0.3}, {"ocv": points})
     record = Record([1], None, np.zeros((len(means), 1)))
     loglik, gradient = model.loglik_and_grad(record)
     assert loglik == pytest.approx(stats.norm.logpdf(list(means.values())).sum())
     slope = (model.loglik(record, [0.300001]) - model.loglik(record, [0.299999])) / 2e-6
     assert gradient == pytest.approx([slope])
+
+
+def test_a_branch_that_is_not_taken_does_not_spoil_the_gradient():
+    texts = (f"dx = (u - {rate} * x) * dt + dw" for rate in ("where(k < 0, sqrt(-k), k)", "k"))
+    chosen, plain = (from_equations(text + REST, "u", {"k": 1.3}) for text in texts)
+    np.testing.assert_allclose(chosen.loglik_and_grad(SHORT)[1], plain.loglik_and_grad(SHORT)[1])
 
 
 def test_results_carry_the_names():
@@ -228,7 +238,7 @@ def test_printing_and_typesetting():
     assert "\n    Te(0) = Te0\n    indoor ~ normal(Ti, 0.05)" in str(house())
     text = "dx_1 = -(x_1 - 2e-3)^2 / tau * dt + sqrt(tau) * dw\nx_1(0) = 1\ny ~ normal(x_1, 1)"
     assert (
-        r"\mathrm{d}x_{\mathrm{1}} &= \frac{-{\left(x_{\mathrm{1}} - 2 \times 10^{-3}\right)}^{2}}"
+        r"\mathrm{d}x_{\mathrm{1}} &= \dfrac{-{\left(x_{\mathrm{1}} - 2 \times 10^{-3}\right)}^{2}}"
         r"{{\tau}} \, \mathrm{d}t + \sqrt{{\tau}} \, \mathrm{d}w"
     ) in from_equations(text, th={"tau": 1})._repr_latex_()
     assert Model(-1, None, 1, 1, 0, 1, 1, 1)._repr_latex_() is None
@@ -255,3 +265,18 @@ def test_a_tank_that_runs_dry_and_is_filled_after_a_dead_time():
     )
     run = model.sim([0, 0, 2, 2, 2], [0, 0.5, 2, 3, 4], seed=0)
     np.testing.assert_allclose(run.x, [[1, 0.5, 0, 0, 1.5]], atol=1e-5)
+
+
+def test_the_cache_serves_a_new_process(tmp_path):
+    program = (
+        "from cdkf_tf import *; from tests.language.test_models import REST, SHORT\n"
+        "text = 'a = k * tanh(x) \\n b = q * u \\n dx = (b - a) * dt + dwa + dwb' + REST\n"
+        "print(from_equations(text, 'u', {'k': 1, 'q': 2}).loglik(SHORT))"
+    )
+    runs = []
+    for seed in "12":  # Sets of names iterate in another order in each.
+        settings = os.environ | {"CDKF_TF_CACHE": str(tmp_path), "PYTHONHASHSEED": seed}
+        root = Path(__file__).parents[2]
+        answer = subprocess.check_output([sys.executable, "-c", program], env=settings, cwd=root)
+        runs.append((answer, {file.name: file.stat().st_ino for file in tmp_path.iterdir()}))
+    assert runs[0] == runs[1] and runs[0][1]

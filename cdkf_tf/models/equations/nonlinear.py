@@ -27,7 +27,7 @@ def arguments(equations: Equations, why: str) -> dict[str, Any]:
         )
         if mean < 0:
             raise equations.starts[i].place.error(
-                f"{equations.states[i]} is nonnegative, but starts at {mean:g}: start it at 0 or above"
+                f"{equations.states[i]} is nonnegative, but starts at {mean:g}: raise that to 0"
             )
     return {
         "drift": functions.of_signals(equations, equations.drift),
