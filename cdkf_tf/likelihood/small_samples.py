@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from cdkf_tf.inference.profile.quantity import Region
+from cdkf_tf.likelihood.incidental.restricted import RestrictedProblem
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 
@@ -21,7 +22,10 @@ _PROBE = 0.01
 def widening(problem: Problem, region: Region, observations: int) -> float:
     """A factor on the normal quantile. It is 1 with priors, and where the noise is known."""
     own = int(np.sum(problem.layout.groups >= 0))
-    excess = (_COST_OF_DYNAMICS * (region.start.size - own) + own) / max(observations, 1)
+    # The restricted likelihood has already paid for the per-record values, each with a reading.
+    paid = own if isinstance(problem, RestrictedProblem) else 0
+    cost = _COST_OF_DYNAMICS * (region.start.size - own) + own - paid
+    excess = cost / max(observations - paid, 1)
     if problem.has_priors or (excess > _SLIGHT and _is_noise_known(problem, region)):
         return 1.0
     return float(np.sqrt(1 + excess))

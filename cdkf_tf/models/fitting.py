@@ -16,6 +16,7 @@ from cdkf_tf.inference.search import starts as searching
 from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.search.descent import Outcome
 from cdkf_tf.inference.search.starts import Ends, descend_from, estimate_from, scatter
+from cdkf_tf.likelihood.incidental import assessment
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.support import tasks, waiting
@@ -144,6 +145,7 @@ def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[flo
         logliks = [top if value == -best.optimizer.fun else value for value in logliks]
         best.optimizer.fun = -top
         best = replace(best, maxima=(best.maxima[0]._replace(loglik=top), *best.maxima[1:]))
+    best = replace(best, notes=best.notes + assessment.notes_on(problem, best))
     _warn_of(best.notes)
     return Fit(model, problem, best, logliks)
 

@@ -83,17 +83,34 @@ def robust_fit(
                 blanked, objective, starts, same, executor, progress=False, deadline=deadline
             )
 
+        mask, objective = _first_objective(problem, check)
         # Outliers often make a fit doubtful, and its restarts would then be spent in vain.
-        objective = fitting.check_start(problem, check)
         rough = descend_from(objective, objective.start[None], deadline, passes=0).points
         refit = functools.partial(_refit, problem, search, deadline)
-        final, doubt = _alternate(problem, rough.x[0], float(rough.chi[0]), refit, deadline)
-        final = final or _Round(np.zeros(problem.batch.y.shape, bool), *search(problem, objective))
+        plain_chi = np.inf if mask.any() else float(rough.chi[0])
+        final, doubt = _alternate(problem, mask, rough.x[0], plain_chi, refit, deadline)
+        final = final or _Round(np.zeros_like(mask), *search(problem, problem.objective()))
         best = final.best
         if doubt:
             best = replace(best, notes=[*best.notes, (FitWarning, doubt)])
         result = fitting.conclude(model, problem.without(final.mask), best, final.logliks)
     return with_outliers(result, problem.records)
+
+
+def _first_objective(problem: Problem, check: bool) -> tuple[np.ndarray, Objective]:
+    """The readings that must be left out before the start has a likelihood, and the rest's.
+
+    A wild reading can push a nonlinear filter's state to where it blows up.
+    """
+    mask = np.zeros(problem.batch.y.shape, bool)
+    try:
+        return mask, fitting.check_start(problem, check)
+    except UndefinedLikelihoodError:
+        errors = Errors(problem, problem.layout.start)
+        mask = errors.far_from_free_run(_threshold(problem, _FALSE_SUSPECT))
+        if not mask.any():
+            raise
+    return mask, fitting.check_start(problem.without(mask), check)
 
 
 def _refit(
@@ -122,6 +139,7 @@ def _refit(
 
 def _alternate(
     problem: Problem,
+    mask: np.ndarray,
     x: Array,
     plain_chi: float,
     refit: Callable[[np.ndarray, Array], _Round],
@@ -129,10 +147,10 @@ def _alternate(
 ) -> tuple[_Round | None, str | None]:
     """The fit whose outliers are those that it was made without, if any, and what to warn of.
 
-    It starts from a fit to all the readings, which ended at x with -ln L = `plain_chi`.
+    It starts from a rough fit without `mask`, at x. With all the readings, -ln L is `plain_chi`.
     """
     threshold, strict = (_threshold(problem, chance) for chance in (_FALSE_ALARM, _FALSE_SUSPECT))
-    current, inflated, mask = None, True, np.zeros(problem.batch.y.shape, bool)
+    current, inflated = None, True
     seen: dict[bytes, tuple[float, _Round | None, Verdict]] = {}
     for _ in range(_MOST_ROUNDS):
         if time.time() > deadline:
@@ -155,7 +173,7 @@ def _alternate(
         if not _leaves_any(problem, found):
             return None, "Every reading looks like an outlier, so none is left out."
         # A reading at the very threshold may go in and out for ever, so a cycle ends it too.
-        if found.tobytes() in seen:
+        if current is not None and found.tobytes() in seen:
             cycle = list(seen.values())[list(seen).index(found.tobytes()) :]
             cost, current, own = min(cycle, key=lambda one: one[0])
             # A fit without a reading may predict it badly only for want of what it would tell.

@@ -48,8 +48,8 @@ class Prior:
                 f"Param's prior has no mass within the bounds [{lower:g}, {upper:g}]: its middle "
                 f"99 % runs from {self._scipy.ppf(0.005):g} to {self._scipy.ppf(0.995):g}"
             )
-        low, self._median, high = map(self._quantile, (0.25, 0.5, 0.75))
-        self._spread = (high - low) / _NORMAL_IQR
+        low, self.median, high = map(self._quantile, (0.25, 0.5, 0.75))
+        self.spread = (high - low) / _NORMAL_IQR
         with np.errstate(all="ignore"):
             ends = filter(math.isfinite, support)
             self._poles = [end for end in ends if not np.isfinite(self._scipy.logpdf(end))]
@@ -58,8 +58,8 @@ class Prior:
         self._family = _family_of(given)
         self._constant = -math.log(self._mass)
         if self._family is not None:
-            self._constant += float(self._scipy.logpdf(self._median))
-            self._constant -= self._family(self._median)[0]
+            self._constant += float(self._scipy.logpdf(self.median))
+            self._constant -= self._family(self.median)[0]
 
     def _tail(self, x: Any) -> Any:
         """The distribution function, less a constant."""
@@ -91,7 +91,7 @@ class Prior:
 
     def _steps(self, x: Array) -> Array:
         """Steps that shrink toward the points where the log density may be infinite."""
-        reach = np.maximum(self._spread, np.abs(x - self._median))
+        reach = np.maximum(self.spread, np.abs(x - self.median))
         for pole in self._poles:
             reach = np.minimum(reach, np.abs(x - pole))
         return np.maximum(_STEP * reach, 2 * np.spacing(np.abs(x)))
@@ -120,7 +120,7 @@ class Prior:
             raise ValueError(
                 f"{subject} is {value:g}, outside the support of its prior: start between "
                 f"{self.lower:g} and {self.upper:g} where the density is finite and not 0, such as "
-                f"at the prior's median, {self._median:.4g}"
+                f"at the prior's median, {self.median:.4g}"
             )
 
 

@@ -149,6 +149,16 @@ def test_the_time_limit_holds():
     assert any("before the outliers were settled" in str(one.message) for one in caught)
 
 
+def test_a_reading_that_blows_up_a_nonlinear_filter():
+    model, start, t, u = outliers.harvested_stock()
+    y = model.sim(u, t, seed=0).y
+    y[0, [90, 91]] = -30
+    with pytest.raises(ValueError, match="blows up"):
+        model.fit(Record(t, u, y), start)
+    fit = model.fit(Record(t, u, y), start, robust=True)
+    assert np.flatnonzero(fit.outliers[0]).tolist() == [90, 91]
+
+
 def test_a_nonlinear_model_with_several_records():
     model = NonlinearModel(
         drift=lambda t, x, u, p: [p.rate * x[0] * (1 - x[0] / p.top)],

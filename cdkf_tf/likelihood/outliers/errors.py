@@ -114,6 +114,15 @@ class Errors:
             scale[track.output, track.samples] = max(usual[track.output] / _MEDIAN_SIZE, least)
         return np.minimum(scale, 1)
 
+    def far_from_free_run(self, threshold: float) -> np.ndarray:
+        """The readings that lie unusually far from a prediction that uses none of them."""
+        _, error, sd = self.given(~np.isnan(self._y))
+        sizes, far = np.abs(error) / sd, np.zeros(self._y.shape, bool)
+        for track in self.tracks:
+            usual = max(np.median(track.of(sizes)) / _MEDIAN_SIZE, 1)
+            far[track.place] = track.of(sizes) > threshold * usual
+        return far
+
     def _filter(self, mask: np.ndarray) -> Filtering:
         if self._last is None or self._last[0] != mask.tobytes():
             self._last = mask.tobytes(), self.problem.without(mask).filter(self._x)

@@ -117,6 +117,10 @@ def derive(
     if method == "wald" or (method == "auto" and region.estimate.fault):
         return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
 
+    if method == "auto" and findings.restricted is not None:
+        low, high = derive(findings.restricted, quantity, level, method, progress).interval
+        return Derived.of(line.value, line.stderr, (low, high), level, ~profiled, labels)
+
     rule, several = "wald" if method == "auto" else method, []
     for index in np.ndindex(line.value.shape):
         one = quantity.entry(index)

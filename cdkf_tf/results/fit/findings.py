@@ -15,8 +15,11 @@ from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.profile import intervals, marginal
 from cdkf_tf.inference.profile.quantity import Region
+from cdkf_tf.inference.search.starts import estimate_from
 from cdkf_tf.language.equations import Equations
 from cdkf_tf.likelihood import small_samples
+from cdkf_tf.likelihood.incidental.assessment import Assessment, assess
+from cdkf_tf.likelihood.incidental.restricted import RestrictedProblem
 from cdkf_tf.likelihood.prior_weight import note_at_mode
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.diagnostics import diagnostics
@@ -25,7 +28,7 @@ from cdkf_tf.results.fit.named_values import Naming
 from cdkf_tf.results.storage.saved_model import equations_of
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, as_count
-from cdkf_tf.support.errors import PrecisionWarning
+from cdkf_tf.support.errors import FitWarning, PrecisionWarning, warn
 
 SUMMARY_LEVEL = 0.95
 SAME_OPTIMUM = 1e-3
@@ -185,6 +188,25 @@ class Findings:
             )
 
     @functools.cached_property
+    def incidental(self) -> Assessment | None:
+        """What the per-record values do to the fit, if they matter and the model can tell."""
+        if not self.has_model or isinstance(self.problem, RestrictedProblem):
+            return None
+        return assess(self.problem, self.estimate)
+
+    @functools.cached_property
+    def restricted(self) -> "Findings | None":
+        """The fit by the restricted likelihood, where the default intervals are to be its."""
+        if self.incidental is None or self.incidental.restriction is None:
+            return None
+        problem, x = RestrictedProblem(self.problem, self.incidental.restriction), self.estimate.x
+        estimate = estimate_from(replace(problem.objective(x), start=self.region.start), x)
+        if estimate.fault:
+            warn(f"the intervals are not corrected for short records: {estimate.fault}", FitWarning)
+            return None
+        return Findings.of(self._source()[0], problem, estimate, [])
+
+    @functools.cached_property
     def widening(self) -> float:
         """The default intervals' factor on the normal quantile."""
         return small_samples.widening(self.problem, self.region, self.nobs)
@@ -231,6 +253,10 @@ class Findings:
             nearly = self.nearly_wald()
             if nearly.all() if only is None else nearly[only]:
                 return self._wald(level)
+        if method == "wald" and self.restricted is not None:
+            ends = self.restricted.confidence(level, method, progress).ends
+            self.kept_intervals[level, method] = intervals.Intervals(ends, np.ones(len(ends), bool))
+            return self.kept_intervals[level, method]
         wider = self.widening if method == "wald" and not self.estimate.fault else 1
         # Side by side, the quick profiles of all cost little more than one, and are kept.
         only = only if method == "profile" else None

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cdkf_tf.data.record import Record
+from cdkf_tf.likelihood.incidental.assessment import OPENING
+from cdkf_tf.likelihood.incidental.probes import Probes, are_same
 from cdkf_tf.results.fit.findings import SAME_OPTIMUM, Findings
 from cdkf_tf.support.errors import FitWarning, warn
 
 
 class LikelihoodRatio(NamedTuple):
-    """Twice the gain in ln L, the number of extra parameters, and the χ² p-value."""
+    """Twice the gain in ln L, the number of extra parameters, and the p-value."""
 
     statistic: float
     df: int
@@ -74,4 +76,40 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
     if one.estimate.fault or other.estimate.fault:
         warn("a fit did not converge, so the test cannot be trusted", FitWarning)
     statistic = max(statistic, 0.0)
-    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    test = LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    notes = [*small.estimate.notes, *large.estimate.notes]
+    is_exact = not any(text.startswith(OPENING) for _, text in notes)
+    if not is_exact and small.has_model and large.has_model:
+        test, is_exact = _on_short_records(small, large, test)
+    if not is_exact:
+        warn(
+            "the records are short for their own values, and no exact correction is known for "
+            "these fits (or one was loaded without its model): the p-value may be far too small",
+            FitWarning,
+        )
+    return test
+
+
+def _on_short_records(
+    small: Findings, large: Findings, plain: LikelihoodRatio
+) -> tuple[LikelihoodRatio, bool]:
+    """The test with the per-record values allowed for, and whether that is exact."""
+    from scipy import special
+
+    fits, df = (small, large), plain.df
+    probes = [Probes(fit.problem, fit.estimate) for fit in fits]
+    # The values of a record without readings are no parameters of the likelihood.
+    free = [int(np.sum(~fit.estimate.undetermined | fit.estimate.ran_off)) for fit in fits]
+    left = large.nobs - free[1] + 1
+    if left > 0 and free[1] > free[0] and all(one.noise_is_a_scale() for one in probes):
+        # The ratio is then that of two sums of squares, which has Fisher's F distribution.
+        df = free[1] - free[0]
+        F = np.expm1(plain.statistic / large.nobs) * left / df
+        is_linear = all(fit.incidental is None or fit.incidental.is_linear for fit in fits)
+        return LikelihoodRatio(plain.statistic, df, float(special.fdtrc(df, left, F))), is_linear
+    if small.restricted is None or large.restricted is None:
+        return plain, False
+    if not are_same(probes[0].design, probes[1].design):
+        return plain, False
+    statistic = max(2 * (large.restricted.logpost - small.restricted.logpost), 0.0)
+    return LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic))), True
