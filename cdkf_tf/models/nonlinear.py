@@ -28,7 +28,8 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         x(t[0]) ~ N(x0_mean, x0_cov)
 
     The callables are written in TensorFlow ops, and are traced when the model is built. `x[i]` and
-    `u[j]` are scalars, and a callable returns a list or a tensor.
+    `u[j]` are scalars, and a callable returns a list or a tensor. They may switch, as with
+    `tf.where` or `tf.maximum`: the solver ends a step on each crossing.
 
     In every method, signals are rows and time runs along columns. A method's `th` is a sequence of
     the free parameters, or a dict that overrides some by name. By default it is the declared one.
@@ -37,8 +38,8 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
     ----------
     drift, output : callables of (t, x, u, th), which return n and m values
     G, v_cov : n×p and m×m
-        Constants, callables of `th`, or callables of `(t, x, u, th)`, which the filters take at
-        the mean. `G=0` means no process noise.
+        Constants, callables of `th`, or callables of `(t, x, u, th)`, which the extended filter
+        takes at the mean. `G=0` means no process noise.
     x0_mean, x0_cov, w_cov : shape (n,), n×n and p×p
         Constants or callables of `th`. `x0_mean` gives the number of states. A scalar covariance
         is that multiple of the identity.
