@@ -40,6 +40,8 @@ class Plan(NamedTuple):
     """The largest count."""
     strains: Array | float = np.inf
     """Beyond these, of each mean and variance, the steps no longer serve."""
+    above_floors: bool = False
+    """Whether it is for `Course.above_floors`."""
 
     @classmethod
     def of(cls, tolerance: float, counts: np.ndarray) -> "Plan":

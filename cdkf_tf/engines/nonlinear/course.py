@@ -1,5 +1,6 @@
 """A model on one batch: lays the batch out for the kernels, and runs them."""
 
+import copy
 import functools
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
@@ -9,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines import cores
 from cdkf_tf.engines.nonlinear.pieces import pieces_of
 from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
@@ -21,8 +23,12 @@ from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, requir
 # The rows of one call. More points take more calls, so their number compiles nothing.
 _LEAST_ROOM, _MORE_ROOM = 256, 16
 _UNROLL_STATES, _UNROLL_LENGTH = 3, 3000
+# In samples times states squared. So many take about a millisecond.
+_WORTH_A_CORE = 10_000
 _FINEST_RTOL, _COARSEST_RTOL = 1e-13, 0.1
 _MOST_STEPS = 2**26
+# Equal steps that still fail at this number have mostly met a floor, and more would not help.
+_MOST_ABOVE_FLOORS = 512
 # A pass may take this many times `max_steps` in all, and this many steps more for each interval.
 _BUDGET_FACTOR, _BUDGET_EACH = 20, 200
 
@@ -95,6 +101,7 @@ class Course:
         self.finds_events = _needs_varying_steps(method, self.laws, batch)
         self.counts_steps = method.solver == "rk4" and not self.finds_events
         """Whether a plan fixes the steps. Otherwise the solver chooses them as it goes."""
+        self.max_steps = method.max_steps
         n, switches = self.structure.n, self.laws.drift_switches.count * self.finds_events
         self.admit(4 * n * (n + 1) + 3 * switches * FILTERS[method.filter].count(n))
         laid = batch.memo.get(_Laid, lambda: _lay_out(batch))
@@ -107,6 +114,24 @@ class Course:
         self._spans, self._room = laid.spans, laid.spans.shape[0]
         self._shapes = (batch.length, self._room, batch.r, batch.order)
         self._options = (batch.has_impulses, batch.has_errors)
+
+    @functools.cached_property
+    def above_floors(self) -> "Course | None":
+        """The same in equal steps, which are far quicker, for as long as no state meets a floor."""
+        method = self.method
+        if not self.finds_events or (method.solver, method.filter) != ("rk4", "ekf"):
+            return None
+        laws = self.structure.above_floors(self.laws)
+        if laws is None:
+            return None
+        other = copy.copy(self)
+        other.laws, other.finds_events, other.counts_steps = laws, False, True
+        other.max_steps = min(self.max_steps, _MOST_ABOVE_FLOORS)
+        return other
+
+    def under(self, plan: Any) -> "Course":
+        """The course that a plan was made for."""
+        return (plan.above_floors and self.above_floors) or self
 
     def admit(self, per_step: int) -> None:
         """Refuse work that needs more than the memory, at `per_step` floats for each step."""
@@ -125,16 +150,24 @@ class Course:
     def by_point(self, run: Callable[..., tf.Tensor], *stacks: Array) -> Array:
         """The rows that `run` gives for as many points at a time as have room, K×records×…."""
         count = len(self.batch.records)
-        most, found = self._room // count, []
-        for first in range(0, len(stacks[0]), most):
+        points, most = len(stacks[0]), self._room // count
+        if self.is_worth_a_core(points // 2):
+            most = min(most, -(-points // cores.count()))
+
+        def some(first: int) -> Array:
             parts = [stack[first : first + most] for stack in stacks]
             rows = run(*parts).numpy()[: len(parts[0]) * count]
-            found.append(rows.reshape(-1, count, *rows.shape[1:]))
-        return np.concatenate(found)
+            return rows.reshape(-1, count, *rows.shape[1:])
+
+        return np.concatenate(cores.share(some, range(0, points, most)))
+
+    def is_worth_a_core(self, points: int) -> bool:
+        """Whether filtering at so many points takes much longer than waking a thread."""
+        return points * self.batch.count * self.structure.n**2 >= _WORTH_A_CORE
 
     def control(self, tolerance: float) -> Control:
         """What tells the solver to keep this tolerance, within the model's limits."""
-        most = self.method.max_steps
+        most = self.max_steps
         budget = _BUDGET_FACTOR * most + _BUDGET_EACH * self.batch.count
         return Control(np.array(tolerance), np.array(most, np.int32), np.array(float(budget)))
 
@@ -179,7 +212,7 @@ class Course:
             )
             return Graph(functools.partial(kernel, setup, **static), arguments, jit=True)
 
-        key = (kernel, self._shapes, self._options, unrolled, *static.items())
+        key = (kernel, self._shapes, self._options, unrolled, self.finds_events, *static.items())
         return self.method.kernels.get(key, trace)
 
     def values_at(self, values: Array, step: int) -> Array:

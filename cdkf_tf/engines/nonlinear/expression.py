@@ -47,6 +47,8 @@ class Expression:
         self._partial: set[str] = set()
         self.reads: set[str] = set()
         """Which of "t", "u" and "x" its switches depend on."""
+        self.only_floors = True
+        """Whether each switch only keeps something above a constant, as in maximum(x[0], 0)."""
         whole: list[bool] = []
 
         def count(arguments: tf.Tensor, is_whole: bool) -> tf.Tensor:
@@ -58,6 +60,7 @@ class Expression:
                 self._partial.add(op.kind)
             if self._is_switch(op):
                 self.reads |= self._read_by(op.depends)
+                self.only_floors &= op.kind == "Maximum" and not op.each_depends[1]
                 return piecewise.RULES[op.kind](modes, *op.inputs, **op.attributes)
             return None
 
@@ -161,6 +164,19 @@ class Expression:
             return tf.concat(turns.modes, 0)
 
         return self._traced(settled, 3)
+
+    def above_floors(self, nonnegative: np.ndarray) -> Formula:
+        """The law while `only_floors` switch and none acts. It is smooth, and NaN elsewhere."""
+
+        def law(t: Any, x: Any, u: Any, values: Any) -> Any:
+            above = tf.ones(self.count, tf.float64)
+            heights = [tf.gather(x[:, 0], np.flatnonzero(nonnegative))]
+            heights += [self.arguments(t, x, u, values, above)] if self.count else []
+            poison = tf.where(tf.reduce_all(tf.concat(heights, 0) > 0), np.float64(0), np.nan)
+            found = self._law(t, x, u, values, above)
+            return found + poison if self._is_noise else (found[0] + poison, found[1])
+
+        return self._traced(law, 0)
 
     def fault(self, t: Any, x: Any, u: Any, values: Any) -> str | None:
         """See `first_fault`. The ops whose derivatives are made finite are passed over."""

@@ -61,7 +61,7 @@ class NonlinearLikelihood:
         return result
 
     def _evaluate(self, points: Array, plan: Plan, gradient: bool, strict: bool) -> Evaluation:
-        course = self._course
+        course = self._course.under(plan)
         chi, slopes, strains = passes.at_points(
             course, points, plan, self._blur, ALWAYS if gradient else NEVER
         )
@@ -79,7 +79,7 @@ class NonlinearLikelihood:
 
     def _misses(self, points: Array, plan: Plan, chi: Array) -> np.ndarray:
         """At which points a finer plan changes chi by more than `rtol` allows."""
-        course = self._course
+        course = self._course.under(plan)
         found = passes.at_points(course, points, planner.finer(course, plan), self._blur, NEVER)
         reference = found.chi.sum(1)
         allowed = _LENIENCE * np.array([allowance(course, one) for one in reference])
@@ -90,8 +90,10 @@ class NonlinearLikelihood:
         chosen = planner.choose(course, _squeezed(values), self._blur)
         if not math.isfinite(chosen.chi):
             raise course.structure.undefined("ln L is not finite", _squeezed(values))
-        if current is not None and current.counts.sum() <= _WASTEFUL * chosen.plan.counts.sum():
-            found = passes.at_points(course, values[None], current, self._blur, NEVER)
+        if current is not None and not _is_wasteful(current, chosen.plan):
+            found = passes.at_points(
+                course.under(current), values[None], current, self._blur, NEVER
+            )
             # Where no plan keeps the tolerance, one that comes as near is as good.
             allowed = _LENIENCE * max(allowance(course, chosen.reference), chosen.doubt(course))
             close = abs(found.chi.sum() - chosen.reference) <= allowed
@@ -108,7 +110,7 @@ class NonlinearLikelihood:
         return self._course.structure.undefined("the solver's steps fail here", _squeezed(values))
 
     def information(self, values: Array, plan: Plan) -> Information:
-        return sensitivity.observed_information(self._course, values[0], plan)
+        return sensitivity.observed_information(self._course.under(plan), values[0], plan)
 
     def verify(self, values: Array, plan: Plan) -> None:
         course = self._course
@@ -134,6 +136,12 @@ class NonlinearLikelihood:
         except UndefinedLikelihoodError:
             return True
         return bool(declared.w_cov.any() and (self._course.laws.G or declared.G.any()))
+
+
+def _is_wasteful(current: Plan, new: Plan) -> bool:
+    if current.above_floors != new.above_floors:
+        return True
+    return current.counts.sum() > _WASTEFUL * new.counts.sum()
 
 
 def _squeezed(values: Array) -> Array:

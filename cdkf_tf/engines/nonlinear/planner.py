@@ -1,16 +1,20 @@
 """The choice of a plan that keeps chi within `rtol` at one point, which is a row or a table."""
 
+import contextlib
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdkf_tf.engines import cores
 from cdkf_tf.engines.nonlinear import failures, passes
 from cdkf_tf.engines.nonlinear.accuracy import FINEST, ROUNDS, Plan, allowance, first_tolerance
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER, Found, Window
 from cdkf_tf.kernels.nonlinear import rk4
+from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
@@ -41,8 +45,14 @@ class Chosen(NamedTuple):
 def choose(course: Course, values: Array, blur: float = 0.0, *, gradient: bool = False) -> Chosen:
     """Tighten the tolerance until chi is within `rtol`, or until that stops helping."""
     course.structure.require_correlations(values)
+    window = ALWAYS if gradient else NEVER
+    if course.above_floors:
+        with contextlib.suppress(UndefinedLikelihoodError):
+            chosen = _choose_steps(course.above_floors, values, blur, window)
+            if not chosen.doubt(course) and np.isfinite(chosen.found.gradient).all():
+                return chosen._replace(plan=chosen.plan._replace(above_floors=True))
     method = _choose_steps if course.counts_steps else _choose_tolerance
-    return method(course, values, blur, ALWAYS if gradient else NEVER)
+    return method(course, values, blur, window)
 
 
 def finer(course: Course, plan: Plan) -> Plan:
@@ -74,8 +84,7 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
     """
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for _ in range(ROUNDS):
-        with passes.compiling(course, values):
-            swept = passes.survey(course, values, wish, blur)
+        swept, ready = _survey(course, values, wish, blur, full)
         if chosen is not None and int(swept.progress.failed) >= 0:
             break
         failures.require_finished(course, values, swept.progress)
@@ -86,11 +95,11 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
         alone = full == ALWAYS and len(course.batch.records) == 1
         window = (reference - allowed, reference + allowed) if alone else full
         plan = Plan.of(wish.tolerance, counts)
-        chosen = Chosen(plan, _at(course, values, plan, blur, window), reference)
+        chosen = Chosen(plan, ready or _at(course, values, plan, blur, window), reference)
         excess = chosen.doubt(course) / allowed
         if not excess:
             return chosen
-        wish = _tightened(plan, errors, excess, course.method.max_steps)
+        wish = _tightened(plan, errors, excess, course.max_steps)
         if excess <= _JUST_FAILING:
             limit = reference + (reference - chosen.chi) / (2**rk4.ORDER - 1)
             second = Chosen(wish, _at(course, values, wish, blur, full), limit)
@@ -100,6 +109,26 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
             break
     assert chosen is not None
     return chosen._replace(found=_at(course, values, chosen.plan, blur, full))
+
+
+def _survey(
+    course: Course, values: Array, wish: Plan, blur: float, window: Window
+) -> tuple[Swept, Found | None]:
+    """The survey, and what its steps give if another core has found that meanwhile.
+
+    A long record that took one step an interval the last time mostly does so again.
+    """
+    last = course.batch.memo.get(_survey, dict)
+    guess = last.get("plan") if wish.most == 1 else None
+    jobs: list[Callable[[], Any]] = [lambda: passes.survey(course, values, wish, blur)]
+    if guess is not None:
+        jobs.append(lambda: _at(course, values, guess, blur, window))
+    with passes.compiling(course, values):
+        swept, *found = cores.share(lambda job: job(), jobs)
+    counts = swept.emitted[0].numpy()
+    worth = cores.count() > 1 and course.is_worth_a_core(1) and counts.max() == 1
+    last["plan"] = Plan.of(wish.tolerance, counts) if worth else None
+    return swept, found[0] if guess and np.array_equal(counts, guess.counts) else None
 
 
 def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:

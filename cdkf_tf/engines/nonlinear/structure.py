@@ -91,6 +91,22 @@ class Structure:
             "row of u"
         )
 
+    def above_floors(self, laws: Laws) -> Laws | None:
+        """The smooth model that holds until a state meets a floor, if it has no other switch."""
+        drift, G = laws.written["drift"], laws.written.get("G")
+        if (
+            laws.is_delayed
+            or self.starts_at_a_root
+            or not all(one.only_floors for one in (drift, G) if one)
+        ):
+            return None
+
+        def trace() -> Laws:
+            smooth_G = G.above_floors(laws.nonnegative) if G else None
+            return laws._replace(drift=drift.above_floors(laws.nonnegative), G=smooth_G)
+
+        return self._graphs.get(laws.r, trace)
+
     def compute(self, formula: Any, *arguments: Any) -> Any:
         """One of the laws, on arrays and as arrays."""
         graph = self._graphs.get(formula, lambda: Graph(formula, formula.specs, jit=False))

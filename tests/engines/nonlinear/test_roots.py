@@ -165,3 +165,13 @@ def test_a_nonnegative_state_waits_at_zero_for_its_next_dose():
     assert_allclose(model.sim(doses, T, hold="impulse").x[0], exact([0.8]), atol=1e-7)
     gradient = model.loglik_and_grad(Record(T, doses, 0 * T + 1, hold="impulse"))[1]
     assert_has_slopes(gradient, lambda th: norm.logpdf(1, exact(th)).sum(), model.th)
+
+    rates = np.array([[0.1], [0.8], [0.2], [0.3], [3]])  # The first and the third never reach zero.
+    record = Record(T, doses, 0 * T + 1, hold="impulse")
+    level = [
+        np.where(
+            T > 4, np.maximum(max(1 - 4 * k, 0) + 2 - k * (T - 4), 0), np.maximum(1 - k * T, 0)
+        )
+        for k in rates[:, 0]
+    ]
+    assert_allclose(model.loglik_at(record, rates), norm.logpdf(1, level).sum(1), rtol=1e-6)
