@@ -1,5 +1,6 @@
 """Whole jobs of cdkf_tf, each timed beside a smaller one in the same process, once compiled."""
 
+import itertools
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -24,10 +25,19 @@ _MATURITIES = np.array([3, 6, 9, 12, 15, 18, 21, 24, 30, 36, 48, 60, 72, 84, 96,
 _MONTHS = 348
 
 
-def _in_turns(work: Callable[[], Any], beside: Callable[[], Any], turns: int) -> Result:
-    """Time both, so that both meet the same load. The first turn compiles, and does not count."""
-    pairs = [(timed(work)[0], timed(beside)[0]) for _ in range(1 + turns)]
-    return dict(zip(("times", "without"), zip(*pairs[1:], strict=True), strict=True))
+def _in_turns(
+    work: Callable[[], Any], beside: Callable[[], Any], turns: int, repeats: int = 1
+) -> Result:
+    """Time both, so that both meet the same load. The first turn compiles, and does not count.
+
+    A short job is slow just after a long one, so `beside` can be repeated within a turn.
+    """
+    work(), beside()
+    result: Result = {"times": [], "without": []}
+    for _ in range(turns):
+        result["times"].append(timed(work)[0])
+        result["without"] += [timed(beside)[0] for _ in range(repeats)]
+    return result
 
 
 def _fit(model: Model, record: Record, **options: Any) -> Fit:
@@ -47,11 +57,12 @@ def points(data: Measured) -> Result:
     model, record = grey_box(data)
     th = _fit(model, record).th
     many = th * np.random.default_rng(0).uniform(0.7, 1.3, (64, th.size))
-    single = iter(np.tile(many, (4, 1)))
+    single = itertools.cycle(many)
     return _in_turns(
         lambda: model.loglik_at(record, many, gradient=True),
         lambda: model.loglik_at(record, next(single)[None], gradient=True),
-        200,
+        turns=100,
+        repeats=16,
     )
 
 

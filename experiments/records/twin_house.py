@@ -95,7 +95,6 @@ def main() -> None:
     """Fit the first 30 days, and run the model freely through the other 11."""
     fitted, whole = records(read_data("twin_house.csv"))
     fit = model().fit(fitted)
-    print(fit)
     first = fitted.t.size
     free, day = (fit.model.predict(whole, steps, start=first) for steps in (None, 48))
     held = np.sqrt(np.mean((whole.y[:, first:] - whole.y[:, first - 1, None]) ** 2, axis=1))
