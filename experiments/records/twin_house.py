@@ -96,7 +96,7 @@ def main() -> None:
     fitted, whole = records(read_data("twin_house.csv"))
     fit = model().fit(fitted)
     first = fitted.t.size
-    free, day = (fit.model.predict(whole, steps, start=first) for steps in (None, 48))
+    free, day = (fit.model.predict(whole, steps, start=whole.t[first]) for steps in (None, 48))
     held = np.sqrt(np.mean((whole.y[:, first:] - whole.y[:, first - 1, None]) ** 2, axis=1))
     report(
         "twin_house",
