@@ -98,7 +98,8 @@ def models() -> None:
         u = np.sin(np.outer(1 + np.arange(pair[0].engine.r), t))
         record = Record(t, u, np.cos(t))
         calls: list[Any] = [functools.partial(model.loglik_and_grad, record) for model in pair]
-        np.testing.assert_allclose(*(np.hstack(call()) for call in calls), rtol=1e-7, atol=1e-9)
+        found, wanted = (np.hstack(call()) for call in calls)
+        np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-9)
         ours, theirs = in_turns(calls, 500)
         rows.append([name, *built.round(3), round(1e3 * ours, 3), round(ours / theirs, 2)])
     header = ["model", "built, s", "by hand, s", "gradient, ms", "over that by hand"]

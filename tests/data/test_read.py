@@ -189,6 +189,9 @@ def test_dates_and_times_of_day_in_two_columns():
         (with_times([45322.9375, 45323, 45323.5625]), "date_format='excel'"),
         (with_times([1706740200, 1706745600, 1706794200]), "date_format='unix'"),
         (with_times([20240130, 20240131, 20240201]), "date_format='%Y%m%d'"),
+        (with_times(["2024-02-28", "0000-02-01", "2024-03-01"]), "'0000-02-01' in row 3"),
+        (with_times(["Jan 2024", "Feb 2024 Mar", "Apr 2024"]), "'Feb 2024 Mar' in row 3"),
+        (CLEAN.replace("-0.5", "-e5"), "'-e5' in row 4"),
         (with_times([0, "", 2]), "no time in row 3"),
         ("time;heat;indoor\n0;1,500;2\n1;2,250;3\n", "'1,500' in row 2.*decimal="),
         ("time;heat;indoor\n0;1.500;2\n1;950;3\n", "'1.500' in row 2.*decimal="),
@@ -244,6 +247,13 @@ def test_what_is_doubtful_draws_a_warning():
     with pytest.warns(CdkfWarning, match="row numbers.*t='time'"):
         np.testing.assert_array_equal(read(CLEAN + "\n", None).t, [0, 1, 2])
     assert_clean(read(CLEAN.replace("time", "t"), None))
+
+
+def test_a_long_file_with_notes_at_its_end():
+    lines = [f"{k},1,{k % 7}.5\r\n" for k in range(50_000)]
+    with pytest.warns(CdkfWarning, match="row 50003 is left out.*Total"):
+        record = read("time,heat,indoor\r\n" + "".join(lines) + "\r\nTotal,50000,9\r\nEnd")
+    np.testing.assert_array_equal([record.t, *record.y], [range(50_000), record.t % 7 + 0.5])
 
 
 def test_a_frame_is_read_and_left_alone():

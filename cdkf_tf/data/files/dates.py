@@ -76,7 +76,9 @@ def _fields(words: list[str], order: str) -> list[str] | None:
     left = [letter for letter in order if not (letter == "m" and by_name)]
     if len(digits) == len(left) - 1 and any(len(word) == 4 for word in digits):
         left.remove("d")
-    if None in named or len(digits) != len(left):
+    if None in named or len({str(one).lower() for one in named}) < len(named):
+        return None
+    if len(digits) != len(left):
         return None
     sizes = dict(zip(left, map(len, digits), strict=True))
     if sizes["y"] not in (2, 4) or max(sizes.get("m", 0), sizes.get("d", 0)) > 2:
@@ -183,6 +185,8 @@ def _by_format(cells: Any, form: str) -> Any:
         again = again.str.replace(_END_OF_DAY, "00:00", regex=True)
         again = pd.to_datetime(again, format=form, errors="coerce", utc=_is_zoned(form)) + days
         dates = dates.combine_first(again) if again.notna().any() else dates
+    if dates.notna().any() and dates.min().year < datetime.MINYEAR:
+        dates = dates.where(dates.dt.year >= datetime.MINYEAR)  # pandas takes the year 0000.
     if _is_zoned(form) and dates.notna().any():
         first = _END_OF_DAY.sub("00:00", cells.iloc[int(np.argmax(dates.notna()))].strip())
         dates = dates.dt.tz_convert(pd.to_datetime(first, format=form).tzinfo)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from cdkf_tf.data.files import header, numerals
+from cdkf_tf.data.files import header, numerals, rows
 from cdkf_tf.data.files.header import Header
 from cdkf_tf.data.files.request import Cells, Spelling, Wanted
 from cdkf_tf.support.arrays import require_memory
@@ -28,6 +28,8 @@ _MARKS = {
 # No more than this is searched for the header, however long the rows are.
 _TOP_BYTES = 2**18
 _BYTES_PER_CELL = 24
+# Any further lines of notes are found later, and more slowly.
+_MOST_NOTES = 30
 
 
 class _Top(NamedTuple):
@@ -53,6 +55,7 @@ def read(content: bytes, where: str, wanted: Wanted, spelling: Spelling) -> Cell
     usual = spelling.decimal or ("." if top.sep != ";" else None)
     if len(shown) == 1 and not spelling.decimal:
         (usual,) = shown
+    content, notes = _without_notes(content, top.sep, found)
     body = _Body(content, top, found, where)
     texts = set(wanted.only_groups)
     for label in wanted.times:
@@ -66,6 +69,8 @@ def read(content: bytes, where: str, wanted: Wanted, spelling: Spelling) -> Cell
     again = [one for one in wanted.labels if one not in texts and columns[one].dtype.kind == "O"]
     if again:
         columns |= body.read(again, set(again), ".")
+    for number, note in enumerate(notes, columns[wanted.labels[0]].index[-1] + 1):
+        rows.warn_of_note(note, number)
     return Cells(wanted, columns, found.others(top.rows), usual)
 
 
@@ -123,6 +128,24 @@ def _likeliest(tops: Any, wanted: Wanted) -> _Top:
     return max(scored, key=lambda one: one[0])[1]
 
 
+def _without_notes(content: bytes, sep: str, found: Header) -> tuple[bytes, list[rows.Row]]:
+    """Cut them off a long file now, since one word would make text of a whole column."""
+    if len(content) <= 2 * _TOP_BYTES:
+        return content, []
+    lines = content[-_TOP_BYTES:].splitlines(keepends=True)[1:][-_MOST_NOTES:]
+    tail = _top(lines, sep)
+    if len(tail.rows) < len(lines) or any(line.count(b'"') % 2 for line in lines):
+        return content, []
+    last: list[rows.Row] = [
+        {label: row[i] if i < len(row) else "" for label, i in found.positions.items()}
+        for row in tail.rows
+    ]
+    kept = len(last)
+    while kept > 1 and rows.is_note(last[kept - 1], last[kept - 2], found.wanted):
+        kept -= 1
+    return content[: len(content) - sum(map(len, lines[kept:]))], last[kept:]
+
+
 class _Body:
     """The rows below the header."""
 
@@ -135,8 +158,8 @@ class _Body:
         try:
             require_memory(_BYTES_PER_CELL * len(content) * self._width, "")
         except ValueError:  # Only then is it worth counting the rows.
-            rows = max(content.count(b"\n"), content.count(b"\r"))
-            require_memory(_BYTES_PER_CELL * rows * self._width, f"{where}, of {rows:,} rows,")
+            count = max(content.count(b"\n"), content.count(b"\r"))
+            require_memory(_BYTES_PER_CELL * count * self._width, f"{where}, of {count:,} rows,")
 
     def read(self, labels: list[Any], texts: set[Any], decimal: str) -> dict[Any, Any]:
         """Some columns, each as numbers if it can be and is not among the `texts`."""

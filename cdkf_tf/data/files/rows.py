@@ -31,14 +31,10 @@ def samples(cells: Cells) -> Cells:
         raise ValueError("nothing is observed: the table has no rows of data")
     for k, before in zip(filled[:0:-1], filled[-2::-1], strict=True):
         row, above = ({label: one.iloc[i] for label, one in columns.items()} for i in (k, before))
-        if not _is_note(row, above, wanted):
+        if not is_note(row, above, wanted):
             break
         kept[k] = False
-        shown = " ".join(str(cell) for cell in row.values() if not _is_empty(cell))
-        if any(map(str.isdigit, shown)):
-            warn(
-                f"row {index[k]} is left out, as a note below the data: {shown[:80]!r}", CdkfWarning
-            )
+        warn_of_note(row, index[k])
     if not wanted.times:
         # Where the row's place is its time, an empty one is a missing reading.
         empty[np.flatnonzero(kept)[-1] :] &= not cells.is_file
@@ -46,6 +42,13 @@ def samples(cells: Cells) -> Cells:
     if not kept.all():
         columns = {label: one[kept] for label, one in columns.items()}
     return cells._replace(columns=columns, has_empty_rows=bool((empty & kept).any()))
+
+
+def warn_of_note(row: Row, number: Hashable) -> None:
+    """Say that a note is left out, if it holds a number."""
+    shown = " ".join(str(cell) for cell in row.values() if not _is_empty(cell))
+    if any(map(str.isdigit, shown)):
+        warn(f"row {number} is left out, as a note below the data: {shown[:80]!r}", CdkfWarning)
 
 
 def _without_numbers(columns: Mapping[Hashable, Any]) -> np.ndarray:
@@ -72,7 +75,7 @@ def _is_comment_or_header(row: Row) -> bool:
     return all(header.Names([cell]).places(label) for label, cell in row.items())
 
 
-def _is_note(row: Row, above: Row, wanted: Wanted) -> bool:
+def is_note(row: Row, above: Row, wanted: Wanted) -> bool:
     """Whether it sums up the rows above, or holds neither a time nor a number."""
     words = {label: labels.folded(cell).rstrip(":") for label, cell in row.items()}
     if any(words[label] in _TOTALS and row[label] != above[label] for label in wanted.groups):
