@@ -65,8 +65,8 @@ def targets(results: Results) -> Iterator[Target]:
         ("silverbox", "least_squares", 10, 2),
     ):
         yield Target(case, f"{OURS} / {peer}", results.beside(case, peer), most, aim=aim)
-    for case, least, aim in (("TiTe", 3, 10), ("TiTeTh", 1.5, 5)):
-        yield speedup(case, least, aim=aim)
+    for case, factor, aim in (("TiTe", 3, 10), ("TiTeTh", 1.5, 5)):
+        yield speedup(case, factor, aim=aim)
         excess = results.figure(case, OURS, "loglik") - BEST_LOGLIK[case]
         yield Target(case, f"ln L - {BEST_LOGLIK[case]}", excess, 0, at_least=True)
     ratio = results.time("fit-1e2", "statsmodels") / results.time("fit-1e2", OURS)
