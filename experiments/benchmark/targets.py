@@ -56,8 +56,8 @@ def targets(results: Results) -> Iterator[Target]:
         ("twin-house", "fit / one gradient", "times", 4000, 1500),
     ):
         yield Target(case, measure, results.over(case, name, "without"), most, aim=aim)
-    for name, limit in (("loglik", 15_007), ("success", 1)):
-        yield Target("twin-house", name, results.figure("twin-house", OURS, name), limit, True)
+    for name, floor in (("loglik", 15_007), ("success", 1)):
+        yield Target("twin-house", name, results.figure("twin-house", OURS, name), floor, True)
     for case, peer, most, aim in (
         ("van-der-pol-500", "casadi", 2.5, 1),
         ("van-der-pol", "casadi", 1, 0.5),
