@@ -72,11 +72,14 @@ def robust_fit(
     deadline = fitting.deadline_after(time_limit)
     with (
         waiting.announcing(progress),
-        tasks.progress_bar(progress, "robust fit", None, " rounds") as bar,
+        tasks.progress_bar(progress, "robust fit", None, " evaluations") as bar,
     ):
 
         def search(blanked: Problem, objective: Objective) -> tuple[Estimate, list[float]]:
-            bar.update()
+            objective = replace(objective, tick=bar.update)
+            if starts == 1:
+                only = estimate_from(objective, objective.start, deadline)
+                return only, [-only.optimizer.fun]
             # Every round has the starts that a plain fit would have.
             same = copy.deepcopy(random)
             return fitting.search(
@@ -85,6 +88,7 @@ def robust_fit(
 
         mask, objective = _first_objective(problem, check)
         # Outliers often make a fit doubtful, and its restarts would then be spent in vain.
+        objective = replace(objective, tick=bar.update)
         rough = descend_from(objective, objective.start[None], deadline, passes=0).points
         refit = functools.partial(_refit, problem, search, deadline)
         plain_chi = np.inf if mask.any() else float(rough.chi[0])
