@@ -63,7 +63,8 @@ class Screen:
     def _doubtful(self, verdict: Verdict) -> np.ndarray:
         found = np.zeros(self._scale.shape, bool)
         for track in self._touched(verdict.mask):
-            found[track.place] = segments.doubtful(*map(track.of, verdict), self._least)
+            mask, error, sd = map(track.of, verdict)
+            found[track.place] = segments.doubtful(mask, error, sd, self._least)
         return found
 
     def _touched(self, mask: np.ndarray) -> list[Track]:
@@ -143,7 +144,7 @@ class Screen:
             spread *= self._scale
             back, y_sd = np.zeros(out.shape, bool), self._scale * self._batch.y_sd
             for track in (one for one in self._errors.tracks if one.record in growing):
-                own = [track.of(table) for table in (out, error, spread, y_sd)]
+                own = track.of(out), track.of(error), track.of(spread), track.of(y_sd)
                 back[track.place] = segments.rejoining(*own, self._threshold, self._least)
                 misfits[track.place] = np.abs(own[1]) > self._threshold * np.hypot(*own[2:])
             back &= free & (spread <= widest)
@@ -176,5 +177,5 @@ def price(errors: Errors, verdict: Verdict, threshold: float) -> float:
         for first, end in segments.runs(mask):
             width = sd[first] if np.isfinite(sd[first]) else usual
             total += threshold**2 / 2 + np.log(np.sqrt(2 * np.pi) * width)
-            total += (end - first - 1) * np.log(np.sqrt(2 * np.pi * np.e) * usual)
+            total += (end - first - 1) * (np.log(np.sqrt(2 * np.pi) * usual) + 0.5)
     return total
