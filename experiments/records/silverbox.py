@@ -40,7 +40,7 @@ _CLEAR = 2
 def drift(t: Any, state: Any, u: Any, th: Any) -> list[Any]:
     """Duffing's equation, with the further terms."""
     x, v = state
-    spring = x + th.k3 * x**3 + th.k5 * x**5
+    spring = x * (1 + x**2 * (th.k3 + th.k5 * x**2))
     damping = 2 * th.z * th.w + th.xv * x + th.xxv * x**2 + th.vvv * v**2
     return [v, th.w**2 * (th.g * (u[0] - th.u0) - spring) - damping * v]
 

@@ -1,7 +1,7 @@
 """Schoukens and Noël's cascaded tanks: a pump fills one tank, which drains into a second.
 
-Both can overflow. The score is the RMSE of a free run on a second record. The model is chosen by
-cross-validation on the first record alone, and its only bounds are that sizes are positive.
+Both can overflow. The score is the RMSE of a free run on a second record. The model is chosen on the
+first record alone, and its only bounds are that sizes are positive.
 """
 
 from typing import Any
@@ -32,7 +32,7 @@ FURTHER = {
 }
 """Each with the value at which it is absent. The candidates set them free in this order."""
 PUBLISHED = {"a linear model": 0.75, "a neural ODE": 0.33, "a grey box": 0.18}
-_BLOCKS, _STARTS = 4, 4
+_KEPT = 0.25
 
 
 def drift(t: Any, x: Any, u: Any, th: Any) -> list[Any]:
@@ -78,36 +78,29 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def cross_validated(fit: Fit, data: Record) -> float:
-    """The RMSE on each block of the record, when the model is fitted again without that block."""
-    blocks, missed = np.arange(data.t.size) * _BLOCKS // data.t.size, []
-    for block in range(_BLOCKS):
-        rest = Record(data.t, data.u, np.where(blocks == block, np.nan, data.y))
-        missed.append(errors(fit.model.fit(rest), data)[blocks == block])
-    return rms(np.concatenate(missed))
-
-
 def chosen() -> Fit:
-    """Fit each candidate from where the one before ended, and keep the best in cross-validation."""
-    data, fits, scores, rows, start = record("est"), [], [], [], {}
-    for count, title in enumerate(
-        ["Torricelli's law", *(f"+ {text}" for _, text in FURTHER.values())]
-    ):
-        fit = model(list(FURTHER)[:count]).fit(data, start, starts=1 if start else _STARTS, seed=0)
-        fits.append(fit)
-        scores.append(cross_validated(fit, data))
-        rows.append(
-            [title, f"{fit.loglik:.2f}", f"{rms(errors(fit, data)):.3f}", f"{scores[-1]:.3f}"]
-        )
-        start = dict(fit.params)
-    header = ["model", "ln L", "RMSE", "RMSE in cross-validation"]
-    report("tanks_candidates", "The cascaded tanks: candidates on the fitted record", header, rows)
-    return fits[int(np.argmin(scores))]
+    """Fit each candidate without the last quarter, and the one that runs best there to it all."""
+    data = record("est")
+    kept = np.arange(data.t.size) >= (1 - _KEPT) * data.t.size
+    rest = Record(data.t[~kept], data.u[:, ~kept], data.y[:, ~kept])
+    titles = ["Torricelli's law", *(f"+ {text}" for _, text in FURTHER.values())]
+    fits: list[Fit] = []
+    scores, rows = [], []
+    for count, title in enumerate(titles):
+        fits.append(model(list(FURTHER)[:count]).fit(rest, dict(fits[-1].params) if fits else None))
+        missed = errors(fits[-1], data)
+        scores.append(rms(missed[kept]))
+        rows.append([title, f"{rms(missed[~kept]):.3f}", f"{scores[-1]:.3f}"])
+    header = ["model", "RMSE where fitted", "RMSE on the last quarter"]
+    report("tanks_candidates", "The cascaded tanks: candidates on the first record", header, rows)
+    return fits[int(np.argmin(scores))].model.fit(data)
 
 
 def main() -> None:
     """Print our score beside the published ones."""
     fit = chosen()
-    rows: list[list[object]] = [["ours", f"{rms(errors(fit, record('test'))):.3f}"]]
-    rows += [[f"published: {title}", score] for title, score in PUBLISHED.items()]
-    report("tanks", "The cascaded tanks", ["model", "RMSE on the test record"], rows)
+    rows: list[list[object]] = [
+        ["ours", *(f"{rms(errors(fit, record(part))):.3f}" for part in ("est", "test"))]
+    ]
+    rows += [[f"published: {title}", "", score] for title, score in PUBLISHED.items()]
+    report("tanks", "The cascaded tanks", ["model", "RMSE", "RMSE on the test record"], rows)

@@ -24,11 +24,11 @@ _COARSEST, _MOST_SHARE = 1e-3, 100
 _ADAPTIVE_SHARE = {"rk4": 10, "dopri5": 1e-2, "bdf": 1e-3}
 # The strain goes as the fourth power of a rate and the error as the fifth. So a rate may double
 # before the steps count as far off, and the error is then 32 times what it was.
-_STRAIN_GROWTH = 16
+_STRAIN_GROWTH, FAR_OFF = 16, 32
 # A step's error is h λ / 30 times its strain: under a tenth of it, for any step that is stable.
-_HARMLESS = 10 * 32
+_HARMLESS = 10 * FAR_OFF
 # That of a mode which is fully excited, at a third of the rate where RK4 goes unstable.
-_UNSTABLE = 0.1
+UNSTABLE = 0.1
 
 
 class Plan(NamedTuple):
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     most: int = 1
     """The largest count."""
     strains: Array | float = np.inf
-    """Beyond these, of each mean and variance, the steps no longer serve."""
+    """Beyond these, of each mean and variance, the steps may no longer serve."""
     above_floors: bool = False
     """Whether it is for `Course.above_floors`."""
 
@@ -58,8 +58,8 @@ class Plan(NamedTuple):
 
     def bearing(self, strains: Array) -> "Plan":
         """The same, given its strains at a point where it keeps the tolerance."""
-        least = min(_HARMLESS * self.tolerance, _UNSTABLE)
-        limits = np.maximum(np.clip(_STRAIN_GROWTH * strains, least, _UNSTABLE), 2 * strains)
+        least = min(_HARMLESS * self.tolerance, UNSTABLE)
+        limits = np.maximum(np.clip(_STRAIN_GROWTH * strains, least, UNSTABLE), 2 * strains)
         return self._replace(strains=frozen(limits))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdkf_tf.engines.nonlinear import failures, passes, planner, sensitivity
-from cdkf_tf.engines.nonlinear.accuracy import Plan, allowance, warn_of_doubt
+from cdkf_tf.engines.nonlinear.accuracy import FAR_OFF, UNSTABLE, Plan, allowance, warn_of_doubt
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER
 from cdkf_tf.engines.protocol import Evaluation, Information, Status, Total
@@ -68,21 +68,25 @@ class NonlinearLikelihood:
         broken = ~(np.isfinite(chi) & np.isfinite(slopes).all(-1))
         # Equal steps that give no number may only be unstable.
         undefined = (strains[..., 0] < 0) if course.counts_steps else broken
-        coarse = broken | (strains > plan.strains).any(-1)
-        if strict:
-            coarse[self._misses(points, plan, chi.sum(1))] = True
+        coarse = broken | (strains > np.maximum(plan.strains, UNSTABLE)).any(-1)
+        # A drift that bends more strains more, often with no loss of accuracy. So chi is asked.
+        doubtful = (strict | (strains > plan.strains).any((1, 2))) & ~coarse.any(1)
+        if doubtful.any():
+            lenience = _LENIENCE if strict else FAR_OFF
+            misses = self._misses(points[doubtful], plan, chi[doubtful].sum(1), lenience)
+            coarse[doubtful] = misses[:, None]
         if points.shape[1] == 1:
             chi, slopes = chi.sum(1, keepdims=True), slopes.sum(1, keepdims=True)
             undefined, coarse = undefined.any(1, keepdims=True), coarse.any(1, keepdims=True)
         status = np.where(undefined, Status.UNDEFINED, coarse * Status.COARSE)
         return Evaluation(chi, slopes, status)
 
-    def _misses(self, points: Array, plan: Plan, chi: Array) -> np.ndarray:
-        """At which points a finer plan changes chi by more than `rtol` allows."""
+    def _misses(self, points: Array, plan: Plan, chi: Array, lenience: float) -> np.ndarray:
+        """At which points a finer plan changes chi by more than so many allowances."""
         course = self._course.under(plan)
         found = passes.at_points(course, points, planner.finer(course, plan), self._blur, NEVER)
         reference = found.chi.sum(1)
-        allowed = _LENIENCE * np.array([allowance(course, one) for one in reference])
+        allowed = lenience * np.array([allowance(course, one) for one in reference])
         return ~(np.abs(chi - reference) <= allowed) | np.isinf(reference)
 
     def plan(self, values: Array, current: Plan | None = None) -> Plan:
