@@ -1,7 +1,7 @@
 """Schoukens and Noël's cascaded tanks: a pump fills one tank, which drains into a second.
 
-Both can overflow. The score is the RMSE of a free run on a second record. The model is chosen on the
-first record alone, and its only bounds are that sizes are positive.
+Both can overflow. The score is the RMSE of a free run on a second record. The model is chosen on
+the first record alone, and its only bounds are that sizes are positive.
 """
 
 from typing import Any
