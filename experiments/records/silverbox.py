@@ -9,8 +9,9 @@ of some further terms that the fitting rows bear out.
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
-from cdkf_tf import Fit, NonlinearModel, Param, Record
+from cdkf_tf import NonlinearModel, Param, Record
 from experiments.common import read_data, report
 
 INTERVAL = 1.6384
@@ -33,6 +34,8 @@ FURTHER = {
     "y2": "x² in the reading",
     "y3": "x³ in the reading",
 }
+_NEAR_ENOUGH = 0.2
+"""In standard errors. Nearer to the maximum, ln L gains no more than its tolerance."""
 _CLEAR = 2
 """A term is borne out if each half of the rows puts it this many errors to one side of zero."""
 
@@ -65,36 +68,54 @@ def record(rows: slice) -> Record:
     return Record(t, frame.V1.to_numpy(), frame.V2.to_numpy(), hold="cubic")
 
 
+def refined(near: NonlinearModel, data: Record) -> tuple[NonlinearModel, dict[str, float]]:
+    """The model at the maximum nearby, and its standard errors. It spares `fit`'s wider search."""
+    root = np.linalg.inv(np.linalg.cholesky(near.fisher(data.t, data.u, hold="cubic"))).T
+
+    def criterion(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = near.loglik_and_grad(data, near.th + root @ z)
+        return -value, -gradient @ root
+
+    found = minimize(criterion, np.zeros(len(root)), jac=True, options={"gtol": _NEAR_ENOUGH})
+    if not found.success:
+        raise ArithmeticError(found.message)
+    errors = dict(zip(near.names, np.linalg.norm(root, axis=1), strict=True))
+    return near.with_values(near.th + root @ found.x), errors
+
+
 def borne_out(start: dict[str, float]) -> list[str]:
     """The further terms on which the two halves of the fitting rows agree."""
-    full, middle = model(FURTHER), (FITTED.start + FITTED.stop) // 2
-    halves = slice(FITTED.start, middle), slice(middle, FITTED.stop)
-    fits = [full.fit(record(rows), start) for rows in halves]
-    scores = {name: [fit.params[name] / fit.stderr[name] for fit in fits] for name in FURTHER}
+    full, middle = model(FURTHER).with_values(start), (FITTED.start + FITTED.stop) // 2
+    scores: dict[str, list[float]] = {name: [] for name in FURTHER}
+    for half in slice(FITTED.start, middle), slice(middle, FITTED.stop):
+        fitted, errors = refined(full, record(half))
+        for name, own in scores.items():
+            own.append(fitted.th[fitted.names.index(name)] / errors[name])
     rows = [[text, *(f"{z:.1f}" for z in scores[name])] for name, text in FURTHER.items()]
     header = ["term", "first half", "second half"]
     report("silverbox_terms", "The Silverbox's further terms, in standard errors", header, rows)
     return [name for name, z in scores.items() if min(z) > _CLEAR or max(z) < -_CLEAR]
 
 
-def rmse(fit: Fit, rows: slice) -> float:
+def rmse(fitted: NonlinearModel, rows: slice) -> float:
     """Of a free run, in mV."""
     data = record(rows)
-    errors = fit.model.predict(data, steps=None).y_mean - data.y
+    errors = fitted.predict(data, steps=None).y_mean - data.y
     return 1000 * float(np.sqrt(np.mean(np.square(errors[:, SETTLING:]))))
 
 
 def main() -> None:
     """Print our scores beside the best published ones."""
-    plain = model().fit(record(FITTED))
+    data = record(FITTED)
+    plain = model().fit(data)
     terms = borne_out(dict(plain.params))
-    fits = {
-        f"Duffing's equation (independent ln L {LOGLIK})": plain,
-        f"with {', '.join(terms)}": model(terms).fit(record(FITTED), dict(plain.params)),
+    models = {
+        f"Duffing's equation (independent ln L {LOGLIK})": plain.model,
+        f"with {', '.join(terms)}": refined(model(terms).with_values(dict(plain.params)), data)[0],
     }
     rows: list[list[object]] = [
-        [title, f"{fit.loglik:.2f}", *(f"{rmse(fit, part):.3f}" for part in TESTS.values())]
-        for title, fit in fits.items()
+        [title, f"{one.loglik(data):.2f}", *(f"{rmse(one, part):.3f}" for part in TESTS.values())]
+        for title, one in models.items()
     ]
     rows.append(["the best published", "", *PUBLISHED])
     header = ["model", "ln L", *(f"RMSE on the {name}, mV" for name in TESTS)]

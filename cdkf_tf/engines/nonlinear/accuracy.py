@@ -42,6 +42,8 @@ class Plan(NamedTuple):
     """Beyond these, of each mean and variance, the steps may no longer serve."""
     above_floors: bool = False
     """Whether it is for `Course.above_floors`."""
+    renewals: int = 0
+    """How many plans it has followed."""
 
     @classmethod
     def of(cls, tolerance: float, counts: np.ndarray) -> "Plan":

@@ -20,6 +20,8 @@ _BLURS = (0.1, 0.01)
 _LENIENCE = 1.5
 # It is given up if it takes this many times the steps of a new one.
 _WASTEFUL = 4
+# So often it gives way to any other steps, so that a fit mostly ends on the very value of `loglik`.
+_FREE_RENEWALS = 2
 
 
 def evaluate(course: Course, values: Array, *, gradient: bool, blur: float = 0.0) -> Total:
@@ -102,9 +104,12 @@ class NonlinearLikelihood:
             # Where no plan keeps the tolerance, one that comes as near is as good.
             allowed = _LENIENCE * max(allowance(course, chosen.reference), chosen.doubt(course))
             close = abs(found.chi.sum() - chosen.reference) <= allowed
+            if current.renewals < _FREE_RENEWALS and course.under(current).counts_steps:
+                close &= np.array_equal(current.counts, chosen.plan.counts)
             if close and (found.strains <= current.strains).all():
                 return current
-        return chosen.plan.bearing(chosen.found.strains.max((0, 1)))
+        renewals = 0 if current is None else current.renewals + 1
+        return chosen.plan.bearing(chosen.found.strains.max((0, 1)))._replace(renewals=renewals)
 
     def error(self, values: Array, plan: Plan) -> UndefinedLikelihoodError:
         try:
