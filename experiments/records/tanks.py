@@ -13,7 +13,7 @@ from cdkf_tf import Fit, NonlinearModel, Param, Record
 from experiments.common import read_data, report
 
 FULL = 10.0
-"""The end of the sensor's range. The upper level is not read, so its brim is put there too."""
+"""The reading of a full lower tank. The upper level is not read, so it gets the same brim."""
 START = {
     "a1": 0.05,
     "a2": 0.05,
@@ -28,7 +28,6 @@ FURTHER = {
     "offset": (0.0, "an offset of the sensor"),
     "idle": (0.0, "an offset of the pump"),
     "power": (0.5, "another power than Torricelli's"),
-    "brim": (FULL, "a lower brim beyond the sensor's range"),
 }
 """Each with the value at which it is absent. The candidates set them free in this order."""
 PUBLISHED = {"a linear model": 0.75, "a neural ODE": 0.33, "a grey box": 0.18}
@@ -42,7 +41,7 @@ def drift(t: Any, x: Any, u: Any, th: Any) -> list[Any]:
     gain = th.pump * (u[0] - th.idle) - between
     spilt = tf.where(upper >= FULL, tf.maximum(gain, 0), 0)
     below = th.c * between + th.spill * spilt - th.a2 * lower**th.power
-    return [gain - spilt, tf.where(lower + th.offset >= th.brim, tf.minimum(below, 0), below)]
+    return [gain - spilt, tf.where(lower + th.offset >= FULL, tf.minimum(below, 0), below)]
 
 
 def model(terms: Any = ()) -> NonlinearModel:
@@ -51,7 +50,7 @@ def model(terms: Any = ()) -> NonlinearModel:
     th |= {name: Param(value, fixed=name not in terms) for name, (value, _) in FURTHER.items()}
     return NonlinearModel(
         drift,
-        lambda t, x, u, th: [tf.minimum(x[1] + th.offset, FULL)],
+        lambda t, x, u, th: [x[1] + th.offset],
         G=0,
         x0_mean=lambda th: [th.upper0, th.lower0],
         x0_cov=0,
