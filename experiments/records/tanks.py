@@ -27,7 +27,6 @@ START = {
 FURTHER = {
     "offset": (0.0, "an offset of the sensor"),
     "idle": (0.0, "an offset of the pump"),
-    "power": (0.5, "another power than Torricelli's"),
 }
 """Each with the value at which it is absent. The candidates set them free in this order."""
 PUBLISHED = {"a linear model": 0.75, "a neural ODE": 0.33, "a grey box": 0.18}
@@ -37,10 +36,10 @@ _KEPT = 0.25
 def drift(t: Any, x: Any, u: Any, th: Any) -> list[Any]:
     """Each tank drains through a hole. A full one spills, and the upper partly into the lower."""
     upper, lower = x
-    between = th.a1 * upper**th.power
+    between = th.a1 * tf.sqrt(upper)
     gain = th.pump * (u[0] - th.idle) - between
     spilt = tf.where(upper >= FULL, tf.maximum(gain, 0), 0)
-    below = th.c * between + th.spill * spilt - th.a2 * lower**th.power
+    below = th.c * between + th.spill * spilt - th.a2 * tf.sqrt(lower)
     return [gain - spilt, tf.where(lower + th.offset >= FULL, tf.minimum(below, 0), below)]
 
 
