@@ -52,7 +52,7 @@ class Optimum:
             vars(self).pop(name, None)
 
     def _units(self) -> Array:
-        """For a parameter that is small beside its standard error, how far it can be felt.
+        """For a parameter that is small beside its error, how far it must go to be clearly felt.
 
         A variance or a mean passes smoothly through its anchor, and then that is its scale. A time
         constant does not, so it gets 0 and keeps its logarithm.
@@ -64,18 +64,22 @@ class Optimum:
         sought = (np.abs(distance) < errors) & (objective.lower < objective.upper)
         outward = np.where((distance < 0) | (objective.anchor == objective.upper), -1, 1)
         reach, units = np.minimum(errors, _LEAP * self.stretch), np.zeros(x.size)
-        before = np.abs(self.point.gradient[0] * distance)
+        before, earlier = np.abs(self.point.gradient[0] * distance), np.full(x.size, np.nan)
         for _ in range(_LEAPS):
             if not sought.any():
                 break
             offsets = outward * np.array([reach, -np.abs(distance) - reach / _LEAP])
             out, back = self._slopes_at(offsets, sought)
             felt = np.maximum(np.abs(out), np.abs(back)) * reach
-            found = sought & (felt > 0.1) & (felt < 10) & ~np.isnan(back)
-            units[found] = reach[found]
+            # A variance is felt by its first power or its second, and its root by up to the fourth.
+            power = np.log(felt / before) / np.log(reach / earlier)
+            factor = felt ** (-1 / np.clip(np.nan_to_num(power, nan=2), 1, 4))
+            off = np.abs(np.log10(felt))
+            units = np.where(sought & (off < 1), reach * factor, units)
             fades = (felt < before / 2) & (before < 0.1)
-            sought &= ~found & ~np.isnan(back) & (reach >= np.abs(distance)) & ~fades
-            reach, before = reach * np.clip(np.nan_to_num(felt**-0.5), 1 / _LEAP, _LEAP), felt
+            sought &= ~(off < 0.3) & ~np.isnan(back) & (reach >= np.abs(distance)) & ~fades
+            earlier, before = reach, felt
+            reach = reach * np.clip(np.nan_to_num(factor), 1 / _LEAP, _LEAP)
         return units
 
     def _slopes_at(self, offsets: Array, which: np.ndarray) -> Array:

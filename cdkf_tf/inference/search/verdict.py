@@ -19,8 +19,8 @@ from cdkf_tf.support.arrays import Array
 
 # A profile is level below this height, which lies midway between the tolerance and what is noticed.
 _LEVEL = float(np.sqrt(TOLERANCE * NOTICEABLE))
-# A factor of two, for a short ridge, and then decades.
-_REACHES = np.append(np.log(2), DECADE * np.arange(1, DECADES + 1))
+# Factors of two and four, for a short ridge, and then decades.
+_REACHES = np.append(np.log([2, 4]), DECADE * np.arange(1, DECADES + 1))
 # A parameter takes part in another's change if it follows by this share of its size or its error.
 _TAKES_PART = 0.05
 # Among determined parameters scaled to a curvature of 1, less than this is rounding.
@@ -115,7 +115,7 @@ def _walk(centre: Centre, index: np.ndarray, start: Array) -> tuple[_Walk, Array
     sides = [Branches(centre, index, way, width, TOLERANCE) for way in (back, -back)]
     partners = np.zeros(points.x.shape, bool)
     rose = _rises(sides[0], np.full(index.size, _REACHES.size), partners)
-    rose_too = _rises(sides[1], np.where(rose, 2, _REACHES.size), partners)
+    rose_too = _rises(sides[1], np.where(rose, 3, _REACHES.size), partners)
     kind = np.where(rose == rose_too, np.where(rose, Kind.ENCLOSED, Kind.RIDGE), Kind.RAN_OFF)
     kind[partners.any(1)] = Kind.RIDGE
     first, second = (side.lowest for side in sides)

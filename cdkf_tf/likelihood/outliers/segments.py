@@ -52,7 +52,8 @@ def cut(t: Array, error: Array, sd: Array, threshold: float, least: int) -> list
     """The segments of at least `least` readings, or else the longest, in a pass that kept all."""
     calm, intervals = np.abs(error) <= threshold * sd, np.diff(t, prepend=t[:1])
     wide, after_gap = sd >= widest(sd[calm]), intervals > _gap(t, least)
-    sizes, found = np.pad(np.abs(error), 1), []
+    sizes = np.pad(np.abs(error), 1)
+    found: list[Run] = []
     for first, end in runs(calm):
         # The jump at either end may have been undone, unseen, in a gap or a wide prediction.
         jump = max(sizes[first], sizes[end + 1])
