@@ -18,7 +18,7 @@ INTERVAL = 1.6384
 FITTED = slice(40_650, 40_650 + 8692)
 TESTS = {"multisine": slice(105_712, 127_400), "arrow": slice(100, 40_575)}
 SETTLING = 50
-"""The samples of a free run that the benchmark does not score."""
+"""The benchmark lets so many readings set a free run's state, and does not score them."""
 LOGLIK = 58152.81
 """Of Duffing's equation, by an independent filter in NumPy."""
 PUBLISHED = (0.289, 0.334)
@@ -100,7 +100,8 @@ def borne_out(start: dict[str, float]) -> list[str]:
 def rmse(fitted: NonlinearModel, rows: slice) -> float:
     """Of a free run, in mV."""
     data = record(rows)
-    errors = fitted.predict(data, steps=None).y_mean - data.y
+    start = np.where(np.arange(data.t.size) < SETTLING, data.y, np.nan)
+    errors = fitted.predict(Record(data.t, data.u, start, hold="cubic"), steps=1).y_mean - data.y
     return 1000 * float(np.sqrt(np.mean(np.square(errors[:, SETTLING:]))))
 
 
