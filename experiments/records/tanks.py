@@ -80,7 +80,7 @@ def chosen() -> Fit:
     """Fit each candidate without the last quarter, and the one that runs best there to it all."""
     data = record("est")
     kept = np.arange(data.t.size) >= (1 - _KEPT) * data.t.size
-    rest = Record(data.t[~kept], data.u[:, ~kept], data.y[:, ~kept])
+    rest = Record(data.t[~kept], np.asarray(data.u)[:, ~kept], data.y[:, ~kept])
     titles = ["Torricelli's law", *(f"+ {text}" for _, text in FURTHER.values())]
     fits: list[Fit] = []
     scores, rows = [], []

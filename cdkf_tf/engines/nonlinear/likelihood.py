@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -69,9 +70,9 @@ class NonlinearLikelihood:
         )
         broken = ~(np.isfinite(chi) & np.isfinite(slopes).all(-1))
         # Equal steps that give no number may only be unstable.
-        undefined = (strains[..., 0] < 0) if course.counts_steps else broken
+        undefined: Any = (strains[..., 0] < 0) if course.counts_steps else broken
         limits = plan.strains if strict else np.maximum(plan.strains, UNSTABLE)
-        coarse = broken | (strains > limits).any(-1)
+        coarse: Any = broken | (strains > limits).any(-1)
         # A drift that bends more strains more, often with no loss of accuracy. So chi is asked.
         doubtful = (strict | (strains > plan.strains).any((1, 2))) & ~coarse.any(1)
         if doubtful.any():

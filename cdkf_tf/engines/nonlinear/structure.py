@@ -146,7 +146,7 @@ class Structure:
 
     def makes_a_model(self, points: Array) -> np.ndarray:
         """Which of K×R×p points are finite, and pass `require_correlations`."""
-        valid = np.isfinite(points).all((1, 2))
+        valid: Any = np.isfinite(points).all((1, 2))
         for k in np.flatnonzero(valid) if self._has_correlations else ():
             try:
                 self.require_correlations(points[k])

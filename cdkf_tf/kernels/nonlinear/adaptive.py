@@ -44,7 +44,7 @@ class Adaptive:
         return ()
 
     def __call__(
-        self, context: Context, state: Any, _: tf.Tensor, control: Control, memory: tuple[()]
+        self, context: Context, state: Any, least: tf.Tensor, control: Control, memory: tuple[()]
     ) -> Solved:
         """Cross the interval."""
 

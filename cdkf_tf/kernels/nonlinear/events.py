@@ -282,7 +282,13 @@ class EventSolver:
         return stack_of(move, capacity)
 
     def backward(
-        self, context: Context, given: tuple[Any, ...], cotangents: Any, trail: Any, *, align: bool
+        self,
+        context: Context,
+        given: tuple[Any, Any, Any, Any],
+        cotangents: Any,
+        trail: Any,
+        *,
+        align: bool,
     ) -> tuple[tuple[Any, Any], Any]:
         """As `RungeKutta.backward`, for the RK4 steps that a call with the `given` arguments takes.
 

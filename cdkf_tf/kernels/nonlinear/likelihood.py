@@ -236,7 +236,7 @@ def criterion(
         return record + 1, write(rows, record, tf.concat([chi[None], gradient, strain], 0)), memory
 
     like = begin(read(records.values, 0), blur)[1]
-    history = stack_of(((like, method.start()), like), counts.shape[0])
+    before, prior = stack_of(((like, method.start()), like), counts.shape[0])
     rows = tf.zeros(np.add(records.values.shape, (0, 1 + 2 * like.x.shape[0])), tf.float64)
-    start = (0, rows, _Memory(*history, method.trail_for(like, capacity)))
+    start = (0, rows, _Memory(before, prior, method.trail_for(like, capacity)))
     return tf.while_loop(lambda record, *_: record < records.count, run_record, start)[1]

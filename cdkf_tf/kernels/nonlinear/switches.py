@@ -56,8 +56,8 @@ class Switches:
 
     def _split(self, vector: tf.Tensor) -> Modes:
         *of_laws, rows, _ = tf.split(vector, self._sizes)
-        stacks = (tf.reshape(one, [self._points, -1]) if one.shape[0] else () for one in of_laws)
-        return Modes(*stacks, rows if rows.shape[0] else ())
+        drift, G = (tf.reshape(one, [self._points, -1]) if one.shape[0] else () for one in of_laws)
+        return Modes(drift, G, rows if rows.shape[0] else ())
 
     def locked(self, context: Context, modes: tf.Tensor) -> Context:
         """The context in which every switch keeps its mode, whatever the state does."""

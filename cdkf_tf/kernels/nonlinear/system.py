@@ -46,17 +46,28 @@ class Piecewise(Protocol):
     reads: set[str]
     """Which of "t", "u" and "x" the switches depend on."""
     has_roots: bool
-    locked: Any
-    """The law."""
-    arguments: Callable[..., tf.Tensor]
-    settled: Callable[..., tf.Tensor]
-    """The modes that the arguments give, but unchanged between the two further vectors."""
+
+    @property
+    def locked(self) -> Any:
+        """The law."""
+
+    @property
+    def arguments(self) -> Callable[..., tf.Tensor]:
+        """Those of the switches."""
+
+    @property
+    def settled(self) -> Callable[..., tf.Tensor]:
+        """The modes that the arguments give, but unchanged between the two further vectors."""
+
+    def has_root_of_zero(self, x: Any, values: Any) -> bool:
+        """Whether it takes a root of something that depends on the state, and is zero at x."""
 
 
 class Laws(NamedTuple):
     """A model. The first takes the p values, and the others take (t, x, u, values)."""
 
-    declared: Callable[..., Declared]
+    declared: Any
+    """A Formula that gives a Declared."""
     drift: Law
     output: Law
     G: Callable[..., tf.Tensor] | None

@@ -62,7 +62,8 @@ def tangent(
         return lifted(lambda context, belief: equations.rates(context, s, belief), context, beliefs)
 
     def scales(context: Any, before: Any, after: Any) -> tuple[Belief, Belief]:
-        sizes = equations.scales(*plain(context, before), after[0])
+        own, belief = plain(context, before)
+        sizes = equations.scales(own, belief, after[0])
         return sizes, sizes
 
     both = Equations(rates, scales, plain=plain, lifted=lifted)
