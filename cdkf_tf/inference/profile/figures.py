@@ -101,7 +101,7 @@ class Tethered:
         """Each figure's Coordinates have that width, and in them it has about that error."""
         self._springs = spring * self.errors
         whole = Lanes.of(profiler.objective, count, optimum.unit)
-        last: tuple[Array | float, ...] = (-np.inf, np.inf, 0.0, True, self.widths)
+        last: tuple[Array | float, ...] = (-np.inf, np.inf, 0.0, True, self.widths, values)
         columns = (
             np.column_stack([part, np.broadcast_to(one, count)])
             for part, one in zip(whole[3:], last, strict=True)

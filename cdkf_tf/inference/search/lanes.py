@@ -16,6 +16,9 @@ from cdkf_tf.support.arrays import Array
 # A parameter that may change sign turns linear within this share of its size from zero, which
 # puts zero within one step.
 _BESIDE_ZERO = 0.3
+# One that starts at zero or has passed it is an offset, whose valleys are straight in itself and
+# not in its logarithm. On the way, it is linear within so many times its size.
+_OFFSET = 10.0
 # The step of a difference, in z. It is near the cube root of a double's precision, which allows
 # for gradients that have lost some digits.
 _STEP = 1e-5
@@ -58,12 +61,20 @@ class Lanes(NamedTuple):
     """Which parameters may lie on either side of their anchor."""
     unit: Array
     """Within this distance of its anchor a parameter is known to act linearly. It may be 0."""
+    start: Array
 
     @classmethod
     def of(cls, objective: Objective, count: int, unit: Array | float = 0.0) -> "Lanes":
         """That many lanes of one objective."""
         lower, upper, size = objective.lower, objective.upper, objective.start.size
-        rows = (lower, upper, objective.anchor, (lower < 0) & (upper > 0), unit + np.zeros(size))
+        rows = (
+            lower,
+            upper,
+            objective.anchor,
+            (lower < 0) & (upper > 0),
+            unit + np.zeros(size),
+            objective.start,
+        )
         stacks: Iterator[np.ndarray] = (row[None].repeat(count, axis=0) for row in rows)
         pattern = Pattern(objective.groups, size)
         return cls(lambda x, _: objective(x), pattern, np.zeros(count, int), *stacks)
@@ -112,7 +123,8 @@ class Lanes(NamedTuple):
         errors = self.coordinates(points).stretch(x) / np.sqrt(
             abs(pattern.diagonal(points.hessian))
         )
-        kept = np.fmin(points.width, errors) * (self.signed & onward)
+        kept = np.fmin(points.width, errors) + _OFFSET * abs(x) * (x * self.start <= 0)
+        kept *= self.signed & onward
         coordinates = Coordinates(self.anchor, np.maximum(self.width_at(x, points.gradient), kept))
         stretch = coordinates.stretch(x)
         steps = np.fmin(_STEP * stretch, _STEP_IN_ERRORS * errors)

@@ -100,7 +100,7 @@ def descend_from(
         if objective.relaxations:
             # Each start also goes by way of the relaxations, and keeps the better of its ends.
             others = _relaxed(counter.objective, starts, deadline)
-            found, ended, more = _descend(counter.objective, others, deadline, _PASSES)
+            found, ended, more = _descend(counter.objective, others, deadline, passes)
             points, found, steps = _exact(objective, points), _exact(objective, found), steps + more
             for rows in np.split(np.arange(len(others)), 2):
                 better = found.chi[rows] < points.chi - NOTICEABLE
