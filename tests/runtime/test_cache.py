@@ -91,7 +91,9 @@ def test_damaged_entries_are_replaced(filled, tmp_path):
 
 def test_a_full_disk_leaves_no_half_entries(filled, tmp_path):
     assert answer(start(before=FULL_DISK, CDKF_TF_CACHE=tmp_path)) == filled[1]
-    assert not contents(tmp_path)
+    # An entry that is small enough to fit must be whole.
+    sizes = [{one.name: one.stat().st_size for one in f.iterdir()} for f in (tmp_path, filled[0])]
+    assert sizes[0] == {name: size for name, size in sizes[1].items() if size <= 1000} != sizes[1]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a folder that even root cannot write")
