@@ -9,11 +9,10 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 def evaluate(
     likelihood: Likelihood, values: Array, plan: Plan, *, gradient: bool, strict: bool = False
-) -> tuple[Evaluation, np.ndarray]:
-    """Evaluate K points, so that no status is COARSE. Also say which needed another plan."""
+) -> Evaluation:
+    """Evaluate K points, so that no status is COARSE."""
     result = likelihood(values, plan, gradient=gradient, strict=strict)
-    replanned = _is_coarse(result.status)
-    waiting = np.flatnonzero(replanned)
+    waiting = np.flatnonzero(_is_coarse(result.status))
     while waiting.size:
         first = waiting[0]
         try:
@@ -30,7 +29,7 @@ def evaluate(
             finite = np.isfinite(result.chi[first]) & np.isfinite(result.gradient[first]).all(-1)
             result.status[first] = np.where(finite, Status.DEFINED, Status.UNDEFINED)
         waiting = waiting[_is_coarse(result.status[waiting])]
-    return result, replanned
+    return result
 
 
 def _is_coarse(status: np.ndarray) -> np.ndarray:

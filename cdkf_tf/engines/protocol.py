@@ -120,9 +120,6 @@ class Likelihood(Protocol):
     def error(self, values: Array, plan: Plan) -> UndefinedLikelihoodError:
         """Why a point's status is UNDEFINED, for the user."""
 
-    def information(self, values: Array, plan: Plan) -> Information:
-        """The information in the data at hand, at a point of one row."""
-
     def verify(self, values: Array, plan: Plan) -> None:
         """Warn if rounding or the solver may have spoilt chi at one point."""
 

@@ -50,7 +50,7 @@ class Chi:
         values = layout.stacked(points)
         found = planning.evaluate(
             self.likelihood, values, self.plan, gradient=gradient, strict=strict
-        )[0]
+        )
         chi, slopes = np.where(found.status, np.inf, found.chi), layout.gradients(found.gradient)
         if not by_group:
             chi = chi.sum(1)

@@ -7,8 +7,9 @@ import numpy as np
 
 from cdkf_tf.engines.nonlinear.course import Method
 from cdkf_tf.engines.nonlinear.engine import NonlinearEngine
-from cdkf_tf.engines.nonlinear.structure import Given, Structure
+from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.engines.nonlinear.tangents import tangents_at
+from cdkf_tf.engines.nonlinear.tracer import Given
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.models.linear import Model
 from cdkf_tf.parameters.declared import Parameters

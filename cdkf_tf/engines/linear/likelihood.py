@@ -13,7 +13,7 @@ from cdkf_tf.engines.linear.anchors import Anchors
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.point import AtPoint
 from cdkf_tf.engines.linear.points import AtPoints
-from cdkf_tf.engines.protocol import Evaluation, Information, Likelihood, Total
+from cdkf_tf.engines.protocol import Evaluation, Likelihood, Total
 from cdkf_tf.kernels.linear.points import Standing
 from cdkf_tf.kernels.system import SAFE_LOSS, Criterion
 from cdkf_tf.support.arrays import Array
@@ -90,11 +90,6 @@ class LinearLikelihood:
                 except UndefinedLikelihoodError as error:
                     return error
         return structure.undefined("ln L or its gradient is not finite", values[0])
-
-    def information(self, values: Array, plan: Anchoring) -> Information:
-        self._defined(values, plan, False)  # The filters know when B is singular.
-        sums = sensitivities.sweep(self._discretisation, self._batch, values[0], "data")
-        return Information(sums.information, sums.gross)
 
     def verify(self, values: Array, plan: Anchoring) -> None:
         self._check(values, plan, *self._defined(values, plan, False))

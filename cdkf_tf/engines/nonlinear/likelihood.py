@@ -10,7 +10,7 @@ from cdkf_tf.engines.nonlinear import failures, passes, planner, sensitivity
 from cdkf_tf.engines.nonlinear.accuracy import FAR_OFF, UNSTABLE, Plan, allowance, warn_of_doubt
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER
-from cdkf_tf.engines.protocol import Evaluation, Information, Status, Total
+from cdkf_tf.engines.protocol import Evaluation, Status, Total
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
@@ -119,9 +119,6 @@ class NonlinearLikelihood:
         except UndefinedLikelihoodError as error:
             return error
         return self._course.structure.undefined("the solver's steps fail here", _squeezed(values))
-
-    def information(self, values: Array, plan: Plan) -> Information:
-        return sensitivity.observed_information(self._course.under(plan), values[0], plan)
 
     def verify(self, values: Array, plan: Plan) -> None:
         course = self._course

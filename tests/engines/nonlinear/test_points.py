@@ -33,7 +33,7 @@ def test_no_rate_meets_a_wall_or_a_wrong_value():
     assert served[:100].all() and (first.status[~served] == Status.COARSE).all()
     assert_allclose(first.chi[served, 0], right[served], rtol=1e-4)
     for strict, rtol in ((False, 1e-4), (True, 1e-6)):
-        found, _ = planning.evaluate(function, values, plan, gradient=True, strict=strict)
+        found = planning.evaluate(function, values, plan, gradient=True, strict=strict)
         assert not found.status.any()
         assert_allclose(found.chi[:, 0], right, rtol=rtol)
     slopes = (by_hand(T, Y, rates * (1 - 1e-5)) - by_hand(T, Y, rates * (1 + 1e-5))) / 2e-5
@@ -54,7 +54,7 @@ def test_bad_points_do_not_spoil_their_neighbours():
     function, values = likelihood(), points({}, {"r": -1}, {}, blowing_up, {}, {}, {})
     values[5, 0, 0] = np.nan
     plan = function.plan(values[0])
-    found, _ = planning.evaluate(function, values, plan, gradient=True)
+    found = planning.evaluate(function, values, plan, gradient=True)
     assert_array_equal(found.status[:, 0], [0, 1, 0, 1, 0, 1, 0])
     alone = function(values[:1], plan, gradient=True)
     assert (found.chi[::2] == alone.chi).all() and (found.gradient[::2] == alone.gradient).all()
