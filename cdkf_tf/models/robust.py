@@ -135,7 +135,16 @@ def _refit(
         found = _Round(mask, *search(blanked, objective))
     if found and not found.best.fault:
         return found
-    best = estimate_from(replace(blanked.objective(x), start=problem.layout.start), x, deadline)
+    try:
+        best = estimate_from(replace(blanked.objective(x), start=problem.layout.start), x, deadline)
+    except UndefinedLikelihoodError:
+        if found:
+            return found
+        # The mask has let in a reading that blows the filter up, so that stays out after all.
+        wild = Errors(problem, x).far_from_free_run(_threshold(problem, _FALSE_SUSPECT))
+        if not (wild & ~mask).any():
+            raise
+        return _refit(problem, search, deadline, mask | wild, x)
     if found and found.best.optimizer.fun <= best.optimizer.fun:
         return found
     return _Round(mask, best, [-best.optimizer.fun, *(found.logliks[1:] if found else ())])

@@ -184,3 +184,10 @@ def test_a_nonlinear_model_with_several_records():
     assert [np.flatnonzero(mask).tolist() for mask in fit.outliers] == list(places)
     np.testing.assert_allclose(fit.th, model.fit(blanked).th, rtol=1e-3)
     assert fit.model.loglik(spoilt[0]) < fit.loglik
+
+
+@pytest.mark.parametrize("seed", [100, 141])
+def test_a_nonlinear_model_whose_screen_lets_a_wild_reading_back(seed):
+    """In these two records of the study, one round's readings have no likelihood at any start."""
+    trial = outliers.run_trial(outliers.FRESH_CASES["stock"](), seed)
+    assert trial.near or trial.warned
