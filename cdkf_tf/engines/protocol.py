@@ -126,6 +126,9 @@ class Likelihood(Protocol):
     def observations(self, plan: Plan) -> int:
         """How many readings count."""
 
+    def thrifty(self, plan: Plan) -> "Likelihood":
+        """The same, but undefined wherever it would cost very much more than by this plan."""
+
     def relaxations(self, values: Array) -> Sequence["Likelihood"]:
         """Functions with fewer optima, to minimise in turn on the way to this one."""
 

@@ -59,6 +59,8 @@ class Objective:
     """The values of K points within that tolerance. `function` may miss it a little, far away."""
     relaxations: Sequence[Function] = ()
     """Functions with fewer optima, to minimise in turn on the way to `function`."""
+    thrifty: Callable[[], Function] | None = None
+    """Makes the same function, but undefined wherever it would cost far more than here."""
     readings: int = 1
     """How many readings an evaluation passes over, as a measure of its cost."""
     error: Callable[[Array], UndefinedLikelihoodError] = _undefined

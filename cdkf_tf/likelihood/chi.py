@@ -66,6 +66,11 @@ class Chi:
         """The values alone, within the model's tolerance."""
         return self(points, gradient=False, strict=True)[0]
 
+    def _thrifty(self) -> "Chi":
+        other = replace(self, likelihood=self.likelihood.thrifty(self.plan))
+        vars(other)["plan"] = self.plan
+        return other
+
     def error(self, x: Array) -> UndefinedLikelihoodError:
         """Why the function is undefined at x."""
         try:
@@ -95,6 +100,7 @@ class Chi:
             replanned=replanned,
             exact=self.exact,
             relaxations=[Chi(layout, one, self.planned_for, self.priors) for one in easier],
+            thrifty=self._thrifty,
             readings=readings,
             error=self.error,
         )

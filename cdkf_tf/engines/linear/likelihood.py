@@ -97,6 +97,9 @@ class LinearLikelihood:
     def observations(self, plan: Anchoring) -> int:
         return self._batch.readings - sum(one.rank for one in plan.anchors)
 
+    def thrifty(self, plan: Anchoring) -> Likelihood:
+        return self
+
     def relaxations(self, values: Array) -> Sequence[Likelihood]:
         return ()
 

@@ -1,5 +1,6 @@
 """The criterion chi = -ln L: at one point with its own plan, and as a pure function of many."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,9 @@ _BLURS = (0.1, 0.01)
 _LENIENCE = 1.5
 # It is given up if it takes this many times the steps of a new one.
 _WASTEFUL = 4
+# A restart's rates are up to ten times the start's, so it may take this many times the steps in an
+# interval. A solver that chooses its own is credited with a few.
+_DEARER, _FEW_STEPS = 30, 10
 # So often it gives way to any other steps, so that a fit mostly ends on the very value of `loglik`.
 _FREE_RENEWALS = 2
 
@@ -126,6 +130,11 @@ class NonlinearLikelihood:
 
     def observations(self, plan: Plan) -> int:
         return self._course.batch.readings
+
+    def thrifty(self, plan: Plan) -> "NonlinearLikelihood":
+        course = copy.copy(self._course)
+        course.max_steps = min(course.max_steps, _DEARER * max(plan.most, _FEW_STEPS))
+        return NonlinearLikelihood(course, self._blur)
 
     def relaxations(self, values: Array) -> Sequence["NonlinearLikelihood"]:
         """With no process noise an error in a rate grows along the record, as a phase does.

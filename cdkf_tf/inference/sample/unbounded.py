@@ -105,4 +105,5 @@ def with_jacobian(objective: Objective, start: Array) -> Objective:
         replanned=replanned,
         start=start,
         relaxations=(),
+        thrifty=None,
     )

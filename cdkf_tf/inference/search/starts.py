@@ -162,6 +162,8 @@ def conclude(objective: Objective, ends: Ends, deadline: float = np.inf) -> Esti
         ends, finished = _finish_best(objective, ends, deadline)
         if finished.optimum.is_doubtful and (count := _restarts(objective, finished, ends)) > 0:
             planned = replace(objective.planned_at(finished.optimum.x), relaxations=())
+            if planned.thrifty is not None:  # Nobody asked for these starts, so none may be dear.
+                planned = replace(planned, function=planned.thrifty())
             others = descend_from(
                 planned, _other_starts(planned, finished.optimum, count), deadline
             )

@@ -80,7 +80,12 @@ class Restriction:
 
         function = functools.partial(_sum, objective.function, own)
         return replace(
-            objective, function=function, replanned=replanned, exact=exact, relaxations=()
+            objective,
+            function=function,
+            replanned=replanned,
+            exact=exact,
+            relaxations=(),
+            thrifty=None,
         )
 
 
