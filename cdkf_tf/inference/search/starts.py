@@ -28,6 +28,9 @@ _MOST_RESTARTS, _FEWEST_RESTARTS = 15, 2
 # A descent costs about the readings times the square of the Hessian's columns. All the restarts
 # together get this much, which is some seconds.
 _RESTARTS_WORK = 1e7
+# A bound alone is a weak sign of trouble, and draws restarts only if that work would pay for so
+# many. They then take under a second.
+_CHEAP = 50
 # Each of these passes starts with a new Hessian and a new plan. They end once one gains nothing.
 _PASSES = 6
 # How often a draw is repeated where the function is undefined, and a better point taken up.
@@ -194,7 +197,11 @@ def conclude(objective: Objective, ends: Ends, deadline: float = np.inf) -> Esti
 
 def _restarts(objective: Objective, finished: Finished, ends: Ends) -> int:
     """How many more starts to try. It depends on the size of the problem, and not on a clock."""
-    affordable = _RESTARTS_WORK / (objective.readings * finished.optimum.pattern.width**2)
+    optimum, width = finished.optimum, finished.optimum.pattern.width
+    # With groups the Hessian is measured at every step.
+    affordable = _RESTARTS_WORK / (objective.readings * width ** (3 - optimum.pattern.is_dense))
+    if affordable < _CHEAP and not (optimum.pivots.any() or optimum.fault()):
+        return 0
     return int(np.clip(affordable, _FEWEST_RESTARTS, _MOST_RESTARTS)) + 1 - ends.outcomes.size
 
 
