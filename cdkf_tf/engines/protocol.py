@@ -144,6 +144,12 @@ class Engine(Protocol):
     def declaring(self, parameters: Parameters) -> Self:
         """The same engine with other declared values. It shares all that has been compiled."""
 
+    def with_parameters(self, parameters: Parameters) -> Self:
+        """The same model, in which other parameters are free."""
+
+    def without_process_noise(self) -> Self:
+        """The same model with G = 0."""
+
     def require_valid(self, values: Array) -> None:
         """Raise unless the values make a model, whatever the data."""
 

@@ -1,8 +1,9 @@
 """The methods that every kind of model has. They know the model only as an Engine."""
 
 import copy
+from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, overload
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from cdkf_tf.data.record import (
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Total
 from cdkf_tf.likelihood.problem import Problem
-from cdkf_tf.models import fitting, sampling
+from cdkf_tf.models import fitting, fixing, sampling
 from cdkf_tf.models.named import Named
 from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
@@ -33,7 +34,8 @@ from cdkf_tf.results.states import Filtered, Simulation, States
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
 from cdkf_tf.support.errors import CdkfWarning, warn
 
-Records = Record | list[Record] | tuple[Record, ...]
+Several = list[Record] | tuple[Record, ...]
+Records = Record | Several
 SomeEngine = TypeVar("SomeEngine", bound=Engine)
 
 
@@ -78,6 +80,14 @@ class BaseModel(Named, Generic[SomeEngine]):
             other._u_names, other._y_names = first.u_names, first.y_names
         other.engine = self.engine.declaring(declared)
         return other
+
+    def fixing(self, values: Any) -> Self:
+        """A copy in which some parameters are fixed, given as a dict such as `{"a": 0.3}`.
+
+        A list of names fixes them at their declared values. They lose any prior, and a per-record
+        one becomes common to all records.
+        """
+        return fixing.fixing(self, values)
 
     def sim(
         self,
@@ -207,20 +217,33 @@ class BaseModel(Named, Generic[SomeEngine]):
             self, problem, settings, chains, seed, executor, progress=progress
         )
 
-    def filter(self, record: Record, th: Any = None) -> Filtered:
+    @overload
+    def filter(self, record: Record, th: Any = None) -> Filtered: ...
+    @overload
+    def filter(self, record: Several, th: Any = None) -> list[Filtered]: ...
+    def filter(self, record: Records, th: Any = None) -> Any:
         """The state at each sample given the samples so far, and the innovations.
 
         The result has `t`, `mean`, `cov`, `predictions`, `innovations`, `innovation_cov`,
-        `standardized`, `loglik`, `plot()` and `to_frame()`.
+        `standardized`, `loglik`, `plot()` and `to_frame()`. A list of records gives a list.
         """
+        if isinstance(record, list | tuple):
+            return self._each(record, th, lambda model, one: model.filter(one))
         problem = self._problem(as_record(record), th)
         return self._labelled(Filtered.of(record, problem.filter(problem.layout.start)))
 
-    def smooth(self, record: Record, th: Any = None, t: Any = None) -> States:
+    @overload
+    def smooth(self, record: Record, th: Any = None, t: Any = None) -> States: ...
+    @overload
+    def smooth(self, record: Several, th: Any = None, t: Any = None) -> list[States]: ...
+    def smooth(self, record: Records, th: Any = None, t: Any = None) -> Any:
         """The states and outputs given the whole record, at its samples or at any times `t`.
 
-        The result has `t`, `mean`, `cov`, `y_mean`, `y_cov`, `plot()` and `to_frame()`.
+        The result has `t`, `mean`, `cov`, `y_mean`, `y_cov`, `plot()` and `to_frame()`. A list of
+        records gives a list.
         """
+        if isinstance(record, list | tuple):
+            return self._each(record, th, lambda model, one: model.smooth(one, t=t))
         signals = signals_of(record)
         where = np.arange(signals.t.size)
         if t is not None:
@@ -238,16 +261,26 @@ class BaseModel(Named, Generic[SomeEngine]):
         longer = signals.continued(times, inputs_for(self._with_names(record), u, t))
         return self._smooth_at(record, longer, signals.t.size + np.arange(times.size), th)
 
+    @overload
     def predict(
         self, record: Record, steps: int | None = 1, th: Any = None, *, start: Any = None
-    ) -> prediction.Prediction:
+    ) -> prediction.Prediction: ...
+    @overload
+    def predict(
+        self, record: Several, steps: int | None = 1, th: Any = None, *, start: Any = None
+    ) -> list[prediction.Prediction]: ...
+    def predict(
+        self, record: Records, steps: int | None = 1, th: Any = None, *, start: Any = None
+    ) -> Any:
         """Predict a record's readings from the time or date `start` on, and score the predictions.
 
         Each sample is predicted from the readings at least `steps` samples before it. `steps=None`
         is a free run, from the inputs and the readings before `start` alone. The result has `t`,
         `y_mean`, `y_cov`, `y`, for each output `rmse` and `coverage` of the 95 % band, and
-        `plot()` and `to_frame()`.
+        `plot()` and `to_frame()`. A list of records gives a list.
         """
+        if isinstance(record, list | tuple):
+            return self._each(record, th, lambda model, one: model.predict(one, steps, start=start))
         values = self._values_for(record, th)
         return self._labelled(prediction.predict(self.engine, record, values, steps, start))
 
@@ -275,6 +308,20 @@ class BaseModel(Named, Generic[SomeEngine]):
         values = parameters.resolve(th)
         found = self.engine.expected_information(self._planned(t, u, hold, y_sd), values)
         return Identifiability.of(analyse(*found, parameters.free_names, values[parameters.free]))
+
+    def _each(self, data: Several, th: Any, job: Callable[[Self, Record], Any]) -> list[Any]:
+        """`job` for each record, by a model that holds that record's values as `loglik` would."""
+        layout, found = self._problem(list(map(as_record, data)), th).layout, []
+        table = layout.table(layout.start)
+        for i, record in enumerate(data):
+            model, values = copy.copy(self), table[min(i, len(table) - 1)]
+            model.engine = self.engine.declaring(self.engine.parameters.declaring(values))
+            try:
+                found.append(job(model, record))
+            except ValueError as error:
+                error.args = (f"in record {record.name or i}, {error}",)
+                raise
+        return found
 
     def _problem(self, data: Records, th: Any, *, fitting: bool = False) -> Problem:
         self._require_names(data)

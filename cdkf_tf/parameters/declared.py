@@ -104,6 +104,25 @@ class Parameters:
         other._rows = None
         return other
 
+    def holding(self, held: np.ndarray) -> "Parameters":
+        """The same with the parameters in the mask `held` no longer free."""
+        other = copy.copy(self)
+        other.free = self.free[~held[self.free]]
+        other.free_names = tuple(self.names[i] for i in other.free)
+        other.priors = tuple(None if held[i] else prior for i, prior in enumerate(self.priors))
+        return other
+
+    def fixing(self, named: Mapping[str, float]) -> "Parameters":
+        """The same with these parameters fixed, at one value for all records."""
+        held = np.isin(np.arange(len(self.names)), [self.position(name) for name in named])
+        other = self.holding(held)
+        other.values, other.per_record = frozen(self.override(named)), self.per_record & ~held
+        other.any_per_record = bool(other.per_record.any())
+        other.own = {key: one for key, one in self.own.items() if split_name(key)[0] not in named}
+        if self._rows is not None:
+            other._rows = np.unique(np.where(held, other.values, self._rows), axis=0)
+        return other
+
     def fitted_to(
         self, params: Mapping[str, float], table: Array, digests: dict[str, str]
     ) -> "Parameters":

@@ -210,7 +210,7 @@ BAD_CALLS = [
     (lambda: named().loglik([RECORD, 1]), "expected a Record"),
     (lambda: named().loglik([]), "list of records is empty"),
     (lambda: named().loglik([RECORD, Record(T, U, Y)]), "record 1 has y"),
-    (lambda: named().filter([RECORD]), "expected a Record"),
+    (lambda: named().filter([[RECORD]]), "expected a Record"),
     (lambda: named().fit(RECORD, starts=0), "starts is 0"),
     (lambda: named().fit(RECORD, seed=-1), "seed is -1"),
     (lambda: named().fit(RECORD, executor=2), r"get_executor\(\)"),

@@ -37,7 +37,9 @@ def values(ax, label):
 
 def test_a_fit_shows_its_inputs_and_its_free_run_by_date():
     fit = room_fit()
-    top, outside, heater = fit.plot().axes
+    top, outside, heater, residuals = fit.plot().axes
+    standardized = fit.model.filter(fit.records[0]).standardized[0]
+    assert_allclose(line(residuals, "residual").get_ydata(), standardized)
     assert [ax.get_ylabel() for ax in (top, outside, heater)] == ["inside", "outside", "heater"]
     for steps, label in ((1, "one-step"), (None, "free run")):
         assert_allclose(values(top, label), fit.model.predict(fit.records[0], steps).y_mean[0])
@@ -92,7 +94,7 @@ def test_it_says_which_records_it_shows():
     fit = panel_fit()
     assert fit.plot().axes[0].get_title("left") == "record r0 (14 in all)"
     axes = fit.plot(record=["r5", 2]).axes
-    assert [ax.get_title("left") for ax in axes[::3]] == ["record r5", "record r2"]
+    assert [ax.get_title("left") for ax in axes[:6:3]] == ["record r5", "record r2"]
     assert_array_equal(values(axes[3], "data"), fit.records[2].y[0])
 
 
@@ -151,6 +153,6 @@ def test_a_simulation_is_still_a_tuple():
 def test_impulses_are_drawn_as_such():
     record = readings(2, 4)
     doses = Record(T, record.u * [T % 20 == 0, T >= 0], record.y, ["impulse", "foh"])
-    _, impulses, ramps = room().fit(doses).plot().axes
+    _, impulses, ramps, _ = room().fit(doses).plot().axes
     assert len(impulses.collections[0].get_segments()) == 3
     assert ramps.lines[0].get_drawstyle() == "default"

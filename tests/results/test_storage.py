@@ -189,8 +189,8 @@ def test_foreign_and_later_files(path, tmp_path):
     for name in ("arrays.npz", "table.csv", "empty", "other"):
         with pytest.raises(ValueError, match="not a saved fit"):
             Fit.load(tmp_path / name)
-    rewrite(path, lambda document, _: document.update(version=2, content=None))
-    with pytest.raises(ValueError, match=r"later format version 2.*upgrade"):
+    rewrite(path, lambda document, _: document.update(version=3, content=None))
+    with pytest.raises(ValueError, match=r"later format version 3.*upgrade"):
         Fit.load(path)
 
 

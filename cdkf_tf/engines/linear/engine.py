@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.linear import ahead, remarks, sensitivities, states
+from cdkf_tf.engines.linear import ahead, remarks, sensitivities, states, variants
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import LinearLikelihood
 from cdkf_tf.engines.linear.structure import Matrices
@@ -28,6 +28,13 @@ class LinearEngine:
         other = copy.copy(self)
         other.parameters = parameters
         return other
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return type(self)(variants.with_parameters(self.discretisation, parameters))
+
+    def without_process_noise(self) -> Self:
+        quiet = type(self)(variants.without_process_noise(self.discretisation))
+        return quiet.declaring(self.parameters)
 
     def matrices(self, values: Array) -> Matrices:
         """The model's matrices, as arrays."""

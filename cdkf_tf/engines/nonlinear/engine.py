@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
-from cdkf_tf.engines.nonlinear import curvature, failures, likelihood, simulation, states
+from cdkf_tf.engines.nonlinear import curvature, failures, likelihood, simulation, states, variants
 from cdkf_tf.engines.nonlinear.course import Course, Method
 from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
 from cdkf_tf.parameters.declared import Parameters
@@ -27,6 +27,13 @@ class NonlinearEngine:
         other = copy.copy(self)
         other.parameters = parameters
         return other
+
+    def with_parameters(self, parameters: Parameters) -> Self:
+        return type(self)(variants.with_parameters(self.method, parameters))
+
+    def without_process_noise(self) -> Self:
+        quiet = type(self)(variants.without_process_noise(self.method))
+        return quiet.declaring(self.parameters)
 
     def with_substeps(self, substeps: int) -> Self:
         """The same engine, which simulates each interval in this many equal steps."""

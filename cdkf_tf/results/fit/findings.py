@@ -239,6 +239,13 @@ class Findings:
             )
         return self.kept_review
 
+    def innovations(self, data: Any) -> tuple[tuple[Record, ...], Array, Array | None]:
+        """What the diagnostics take: of the fitted records, or of other `data` at the estimate."""
+        if data is None:
+            return self.fitted, self.review.standardized, self.review.effects
+        problem = self.model._problem(data, None)
+        return problem.records, problem.filter(problem.layout.start).standardized, None
+
     def confidence(
         self,
         level: float,

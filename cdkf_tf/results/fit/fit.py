@@ -246,7 +246,9 @@ class Fit(Reported):
         """A row for each parameter: `estimate`, `stderr`, `low`, `high`, `profiled`, `status`."""
         return summary.to_frame(self._findings, as_level(level))
 
-    def diagnostics(self, lags: int | None = None, level: float = 0.95) -> diagnostics.Diagnostics:
+    def diagnostics(
+        self, lags: int | None = None, level: float = 0.95, *, data: Any = None
+    ) -> diagnostics.Diagnostics:
         """Test the standardised innovations of each output.
 
         The result has `ok`, `verdict`, `failures`, `tests` and `untested`.
@@ -257,12 +259,12 @@ class Fit(Reported):
             For the whiteness test. By default a fifth of the values, and at most 20.
         level : float
             A right model passes all the tests together with about this probability.
+        data : Record or list of Record, optional
+            Other records to test the fitted model on, in place of those that it was fitted to.
         """
-        findings, lags = self._findings, None if lags is None else as_count(lags, "lags")
-        level, review = as_level(level), findings.review
-        return diagnostics.diagnose(
-            findings.fitted, review.standardized, lags, level, review.effects
-        )
+        lags, level = None if lags is None else as_count(lags, "lags"), as_level(level)
+        records, standardized, effects = self._findings.innovations(data)
+        return diagnostics.diagnose(records, standardized, lags, level, effects)
 
     def plot(
         self, axes: Any = None, *, record: Any = 0, level: float = 0.95, dates: bool | None = None
@@ -270,13 +272,14 @@ class Fit(Reported):
         """Draw the readings with the one-step prediction and the free run, above the inputs.
 
         The one-step prediction follows the readings even if the model is poor. The free run uses
-        the inputs alone, and so shows what the model really explains.
+        the inputs alone, and so shows what the model really explains. Under each output are its
+        standardised innovations, of which a right model leaves 95 % between the dashed lines.
 
         Parameters
         ----------
         axes : optional
-            One for each output, and then optionally one for each input. Several records need a
-            column each.
+            One for each output, then optionally one for each input, and then optionally one for
+            each output's residuals. Several records need a column each.
         record : position, name, or a list of them
         dates : bool, optional
             Whether a record from dates is drawn against those, or against its times `t`. By default
@@ -284,13 +287,12 @@ class Fit(Reported):
         """
         return fit_plots.plot_fit(axes, self._findings, record, as_level(level), dates)
 
-    def plot_diagnostics(self, axes: Any = None) -> "Figure":
+    def plot_diagnostics(self, axes: Any = None, *, data: Any = None) -> "Figure":
         """Draw the standardised innovations, their autocorrelation, periodogram and quantiles.
 
-        That takes four axes for each output.
+        That takes four axes for each output. `data` is as for `diagnostics`.
         """
-        records, review = self._findings.fitted, self._findings.review
-        return residual_plots.residuals(axes, records, review.standardized, review.effects)
+        return residual_plots.residuals(axes, *self._findings.innovations(data))
 
     def plot_bode(
         self, axes: Any = None, *, frequencies: Any = None, level: float = 0.95, record: Any = None

@@ -9,6 +9,7 @@ import numpy as np
 
 from cdkf_tf.data.record import Record, signals_of
 from cdkf_tf.engines.protocol import Engine
+from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.plots.plotting import axes_for, literal
 from cdkf_tf.results.plots.tracks import (
@@ -51,6 +52,8 @@ class Shown(NamedTuple):
     outliers: Array
     """m×N: the readings that were left out, and NaN elsewhere."""
     values: Array
+    residuals: Array
+    """The standardised innovations, m×N."""
 
 
 def _choose(findings: Findings, record: Any) -> list[Shown]:
@@ -60,12 +63,15 @@ def _choose(findings: Findings, record: Any) -> list[Shown]:
     if not positions:
         raise ValueError("record is empty: give at least one position or name")
     outliers, count = findings.outliers, len(findings.records)
+    ends = np.cumsum([one.t.size for one in findings.fitted])
+    residuals = np.hsplit(findings.review.standardized, ends[:-1])
     return [
         Shown(
             findings.title(i) + (f" ({count} in all)" if count > 1 and not several else ""),
             findings.fitted[i],
             np.where(outliers[i], findings.records[i].y, np.nan),
             findings.problem.values_of(findings.estimate.x, i),
+            residuals[i],
         )
         for i in positions
     ]
@@ -74,16 +80,19 @@ def _choose(findings: Findings, record: Any) -> list[Shown]:
 def plot_fit(
     axes: Any, findings: Findings, record: Any, level: float, dates: bool | None
 ) -> "Figure":
-    """A column of axes for each record: its outputs, and then its inputs if there is room."""
+    """A column of axes for each record: its outputs, and if there is room inputs and residuals."""
     engine, shown = findings.problem.engine, _choose(findings, record)
     if axes is None:
         figure, columns = _new_axes(engine.m, engine.r, len(shown))
     else:
         figure, columns = _given_axes(axes, engine.m, engine.r, len(shown))
     for column, one in zip(columns, shown, strict=True):
+        downward = (
+            column if axes is not None else [column[i] for i in _downward(engine.m, engine.r)]
+        )
         if axes is None:
-            share_time(column)
-        _draw(column, engine, one, level, axes is None if dates is None else dates)
+            share_time(downward)
+        _draw(column, downward[-1], engine, one, level, axes is None if dates is None else dates)
     if axes is not None:
         quick = shown[0].record.t.size < _LONG_RECORD
         columns[0][0].legend(loc="best" if quick else "upper right", fontsize="small")
@@ -99,6 +108,11 @@ def plot_fit(
     return figure
 
 
+def _downward(m: int, r: int) -> list[int]:
+    """The positions in a column from the top down, with each output's residuals just under it."""
+    return [i + shift for i in range(m) for shift in (0, m + r)] + list(range(m, m + r))
+
+
 def _new_axes(m: int, r: int, records: int) -> tuple["Figure", list[list["Axes"]]]:
     from matplotlib import pyplot
 
@@ -108,27 +122,38 @@ def _new_axes(m: int, r: int, records: int) -> tuple["Figure", list[list["Axes"]
         )
     bands = math.ceil(records / _MOST_COLUMNS)
     across = math.ceil(records / bands)
-    heights = [_OUTPUT_HEIGHT / (1 if bands == 1 else 1.5)] * m + [_INPUT_HEIGHT] * r
+    output = _OUTPUT_HEIGHT / (1 if bands == 1 else 1.5)
+    heights = [output, _INPUT_HEIGHT] * m + [_INPUT_HEIGHT] * r
     size = (max(_WIDTH, _COLUMN_WIDTH * across), bands * (sum(heights) + _LABELS_HEIGHT))
     figure = pyplot.figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(bands * (m + r), across, height_ratios=heights * bands)
-    columns = []
-    for position in range(records):
-        band, place = divmod(position, across)
-        columns.append([figure.add_subplot(grid[band * (m + r) + i, place]) for i in range(m + r)])
+    grid = figure.add_gridspec(bands * len(heights), across, height_ratios=heights * bands)
+    columns: list[list[Axes]] = [[] for _ in range(records)]
+    # The residuals come last in `figure.axes`, so that the others' places do not depend on them.
+    for rows in np.split(np.argsort(_downward(m, r)), [m + r]):
+        for position, column in enumerate(columns):
+            band, place = divmod(position, across)
+            column += [figure.add_subplot(grid[band * len(heights) + row, place]) for row in rows]
     return figure, columns
 
 
 def _given_axes(axes: Any, m: int, r: int, records: int) -> tuple["Figure", list[list["Axes"]]]:
     figure, flat = axes_for(axes, np.size(axes))
-    if len(flat) not in (m * records, (m + r) * records):
+    if len(flat) not in (m * records, (m + r) * records, (2 * m + r) * records):
         with_inputs = f", or {(m + r) * records} to show the inputs too" if r else ""
-        raise ValueError(f"this plot needs {m * records} axes{with_inputs}, but got {len(flat)}")
+        raise ValueError(
+            f"this plot needs {m * records} axes{with_inputs}, or {(2 * m + r) * records} to show "
+            f"the residuals as well, but got {len(flat)}"
+        )
     return figure, [flat[position::records] for position in range(records)]
 
 
 def _draw(
-    column: Sequence["Axes"], engine: Engine, shown: Shown, level: float, dates: bool
+    column: Sequence["Axes"],
+    bottom: "Axes",
+    engine: Engine,
+    shown: Shown,
+    level: float,
+    dates: bool,
 ) -> None:
     record, source = shown.record, Source.of(shown.record)
     one_step = predict_from(engine, record, shown.values, 1, 0)
@@ -152,10 +177,15 @@ def _draw(
     signals = signals_of(record)
     if signals.slopes is not None:
         signals, _ = signals.including(np.linspace(record.t[0], record.t[-1], _CURVE_POINTS))
-    for panel, u, hold in zip(panels[engine.m :], signals.u, signals.hold, strict=False):
+    for panel, u, hold in zip(
+        panels[engine.m : engine.m + engine.r], signals.u, signals.hold, strict=False
+    ):
         panel.input(signals.t, u, hold if signals.function is None else "foh")
-    for panel, name in zip(panels, record.y_names + record.u_names, strict=False):
-        panel.finish(name, bottom=panel is panels[-1])
+    for panel, residuals in zip(panels[engine.m + engine.r :], shown.residuals, strict=False):
+        panel.residuals(record.t, residuals, normal_quantile(level))
+    names = record.y_names + record.u_names + ("residual / sd",) * engine.m
+    for panel, name in zip(panels, names, strict=False):
+        panel.finish(name, bottom=panel.ax is bottom)
     if shown.title:
         column[0].set_title(literal(shown.title), fontsize="medium", loc="left")
 

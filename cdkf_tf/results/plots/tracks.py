@@ -86,6 +86,13 @@ class Panel:
         self.ax.plot(self._x(t), y, style, **{"markersize": size, "label": "data", **options})
         self._extent.append(y)
 
+    def residuals(self, t: Array, z: Array, limit: float) -> None:
+        """Draw standardised residuals, between the lines at ± `limit`."""
+        self.points(t, z, ".", color="C0", label="residual")
+        for height in (-limit, limit):
+            self.ax.axhline(height, color="gray", linestyle="--", linewidth=0.8)
+        self._extent.append(np.array([-limit, limit]))
+
     def estimate(
         self, t: Array, track: Track, level: float, label: str, color: str, may_stray: bool = False
     ) -> None:

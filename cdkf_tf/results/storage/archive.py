@@ -21,7 +21,8 @@ import numpy as np
 from cdkf_tf.support.arrays import require_memory
 
 FORMAT = "cdkf_tf"
-VERSION = 1
+VERSION = 2
+"""The latest that is read. A file has the earliest version whose readers understand all of it."""
 
 Result = TypeVar("Result")
 
@@ -49,7 +50,7 @@ class _RefusalError(Exception):
     """Why a file that may be whole is not opened."""
 
 
-def write(path: Any, kind: str, content: Mapping[str, Any]) -> None:
+def write(path: Any, kind: str, content: Mapping[str, Any], version: int = 1) -> None:
     """Save `content`: dicts, lists, text, numbers, None and arrays. It is all or nothing."""
     target = Path(os.path.realpath(_as_path(path)))
     if not target.parent.is_dir():
@@ -58,7 +59,7 @@ def write(path: Any, kind: str, content: Mapping[str, Any]) -> None:
         error = IsADirectoryError if target.is_dir() else OSError
         raise error(f"cannot save to {path}, which is not a file: give a file's name")
     arrays: dict[str, np.ndarray] = {}
-    document = {"format": FORMAT, "version": VERSION, "kind": kind}
+    document = {"format": FORMAT, "version": version, "kind": kind}
     text = json.dumps({**document, "content": _encode(content, arrays)}, allow_nan=False)
     if len(text) > _LARGEST_DOCUMENT:
         raise ValueError(f"the {kind} holds too many names and records to be saved in one file")
