@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from cdkf_tf import Param, Record, from_equations
+from cdkf_tf import ModelCheckWarning, Param, Record, from_equations
 
 GOOD = ["dx = (u - rate * x) * dt + dw", "x(0) = 0", "y ~ normal(x, 0.1)"]
 
@@ -126,3 +126,11 @@ def test_later_messages_speak_in_the_equations_terms():
         model.loglik(record, {"k": 0})
     with pytest.raises(ValueError, match="line 3: S is nonnegative, but starts at -1"):
         from_equations(text, th={"k": 1, "S0": -1}, nonnegative="S")
+
+
+def test_so_do_the_remarks_of_a_fit():
+    model = from_equations("dx = rate * x * dt\nx(0) = 1\ny ~ normal(x, 0.1)", th={"rate": 0.4})
+    with pytest.warns(ModelCheckWarning, match="^The drift is not stable.* signs in the drift"):
+        fit = model.fit(Record(range(4), None, [1, 1.6, 2.7, 4.5]))
+    assert "Part of the model moves without noise" in fit.summary()
+    assert not re.search(r"\bF\b", fit.summary())

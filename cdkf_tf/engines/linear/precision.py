@@ -53,7 +53,7 @@ def verify(
             warn(
                 f"the problem is ill-conditioned: rounding moves the log-likelihood {-chi:.8g} by "
                 f"about {moved:.1g}. Bring the variances or the time constants closer together, "
-                'subtract large offsets from the data, or use x0_cov="diffuse" for a vague start',
+                "subtract large offsets from the data, or make a vague start diffuse",
                 PrecisionWarning,
             )
             return

@@ -30,7 +30,7 @@ def find(structure: Structure, batch: Batch, values: Array, *, dangers_only: boo
         subject = text.partition(":")[0]
         if not any(danger.startswith(subject) for danger in dangers):
             remarks.append(Remark(text, False))
-    return remarks
+    return [remark._replace(text=structure.reword(remark.text)) for remark in remarks]
 
 
 def _growth(matrices: Matrices, batch: Batch) -> str | None:

@@ -65,7 +65,7 @@ class Structure:
     def __init__(self, given: Matrices, parameters: Parameters) -> None:
         self.parameters = parameters
         self.reword: Callable[[str], str] = str
-        """Puts the cause of an error in the terms that the user wrote the model in."""
+        """Puts a remark or the cause of an error in the terms that the user wrote the model in."""
         x0_cov, kinds = starts.split(given.x0_cov)
         given = Matrices(*map(_own, Matrices._fields, given._replace(x0_cov=x0_cov)))
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))

@@ -8,6 +8,11 @@ from cdkf_tf.language.equations import Equations
 _TERMS = {
     r"give v_cov, x0_cov or w_cov some variance": "give a reading, a start or a state some noise",
     r'x0_cov="stationary" needs a stable F \(.*?\)': "a stationary start needs a stable drift",
+    r'use x0_cov="stationary"': "use stationary()",
+    r"^F is not stable": "The drift is not stable",
+    r"^\(F, G\) is not controllable": "Part of the model moves without noise",
+    r"^\(F, [CH]\)": "The model",
+    r"signs in F\b": "signs in the drift",
     r"\(v_cov or y_sd\)": "(its sd, or y_sd)",
     r"^(F|C|forcing) holds": "a coefficient of the drift holds",
     r"^(H|D|y_offset) holds": "a coefficient of a reading holds",
@@ -27,7 +32,7 @@ _STATE = re.compile(r"where x = \((.*?)\)")
 
 
 def in_terms_of(equations: Equations, cause: str) -> str:
-    """A cause of an undefined likelihood, with the states' names."""
+    """A remark, or the cause of an undefined likelihood, with the states' names."""
     for theirs, ours in _TERMS.items():
         cause = re.sub(theirs, ours, cause)
 
