@@ -20,7 +20,10 @@ _SOURCES = {
         "data/validation_experiment_env_2_step_50_run_1.csv to _3.csv of "
         "github.com/dowlinglab/pyomo-doe, stacked with a column run"
     ),
-    "building.csv": "docs/tutorials/data/demo_data.csv of github.com/czagoni/darkgreybox",
+    "building.csv": (
+        "docs/tutorials/data/demo_data.csv of github.com/czagoni/darkgreybox, with its first "
+        "column named time"
+    ),
     "silverbox.csv": "data/Silverbox/SNLS80mV.csv of github.com/biaslab/nsi-silverbox",
     "twin_house.csv": (
         "TwinHouse.csv and TwinWeather.csv of github.com/cmg-git/TwinHouse, as half-hourly means "

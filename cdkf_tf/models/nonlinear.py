@@ -49,7 +49,8 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         Runge–Kutta steps whose number is found and checked for each interval, or TensorFlow
         Probability's Dormand–Prince, or its BDF for stiff models.
     filter : {"ekf", "ukf"}
-        The extended or the unscented filter. Both are exact if the model is linear in x.
+        The extended or the unscented filter. Both are exact if `drift` and `output` are linear in
+        x, and `G` and `v_cov` do not depend on it.
     rtol : float
         How close ln L is to its limit for ever shorter steps, relative.
     max_steps : int
@@ -111,9 +112,9 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
     ) -> Simulation:
         """Draw a path of the SDE, and return `(x, y, t, k)` as `Model.sim` does.
 
-        The scheme has weak order 1, and is exact if the model is linear in x. It shortens its
-        steps where the noise feels the model's curvature. `substeps` instead fixes their number in
-        each interval.
+        The scheme has weak order 1. It is exact if the drift is linear in x and G does not depend
+        on x. It takes shorter steps where the model is curved over the distance that the noise
+        moves the state. `substeps` instead fixes their number in each interval.
         """
         model = copy.copy(self)
         if substeps is not None:

@@ -71,6 +71,12 @@ def bound_filter(
 ) -> Any:
     """The bound-minimising filter's stacked x, S and g, where the bound is P = exp(g) S.
 
+    With W and V the noises' covariances, one step is
+
+        x ← f′(x, u) + F x + b u + K (y - h′(x) - H x)
+        K = F P Hᵀ (((l4 + l5 tr P) I + V) / l1 + H P Hᵀ)⁻¹
+        P ← l1 (F - K H) P (F - K H)ᵀ + (l2 + l3 tr P) I + (l4 + l5 tr P) K Kᵀ + W + K V Kᵀ
+
     The gain depends on P only through S and exp(-g), so it stays finite however far P grows.
     """
     advance, measure = _maps(f, h, basis)

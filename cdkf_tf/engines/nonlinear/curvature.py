@@ -15,7 +15,7 @@ from cdkf_tf.kernels.nonlinear.system import Belief
 from cdkf_tf.support.arrays import Array, roots
 
 STRONG = 0.1
-"""A rule of thumb: simulations showed no bias at 0.02, and one of five standard errors at 0.6."""
+"""A rule of thumb: simulations showed no bias at 0.02, and one of five standard errors at 0.5."""
 
 # So many samples are looked at in all, but at least the second number in each record.
 _SAMPLES, _FEWEST = 60, 8

@@ -109,7 +109,7 @@ def observed_information(course: Course, values: Array, plan: Plan) -> Informati
 
 
 def linear_expectation(course: Course, values: Array, plan: Plan) -> Information:
-    """The expectation of that over all readings, if the model is linear in x.
+    """The expectation of that over all readings, for a model linear in x with noise free of x.
 
     The course's readings must be their own means. The rest of e′ is then linear in the innovations.
     """

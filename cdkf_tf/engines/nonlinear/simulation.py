@@ -44,7 +44,7 @@ def simulate(
 
 
 def expected_information(course: Course, values: Array) -> Information:
-    """Exact if the model is linear in x, and otherwise the mean over runs from a fixed seed."""
+    """Exact if `_is_linear` holds, and otherwise the mean over runs from a fixed seed."""
     course.structure.parameters.require_free()
     batch, random = course.batch, np.random.default_rng(0)
     if len(batch.records) == 1 and _is_linear(course, values, random):
