@@ -268,7 +268,7 @@ def as_record(record: Any) -> Record:
     if not isinstance(record, Record):
         raise TypeError(
             f"expected a Record, but got {type(record).__name__}: "
-            "make one with Record(t, u, y) or Record.from_frame"
+            "make one with Record(t, u, y), model.read or Record.from_frame"
         )
     return record
 

@@ -22,7 +22,10 @@ def convert(
 
     order = None if pade is None else as_count(pade, "pade")
     if matrices.y_offset.any():
-        warn("a StateSpace has no y_offset, so add it to the outputs yourself", CdkfWarning)
+        warn(
+            "a StateSpace has no constant in its outputs (y_offset), so add it yourself",
+            CdkfWarning,
+        )
     if matrices.forcing.any():
         warn(
             "a StateSpace has no constant term in its drift, so this is the system of the "

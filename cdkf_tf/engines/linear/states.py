@@ -62,7 +62,7 @@ def draw(
     if int(criterion.spent) < discretisation.structure.diffuse.sum():
         raise ValueError(
             "the readings do not determine every diffuse state, so there is no distribution to "
-            "draw from: give the states that they miss a variance in x0_cov"
+            "draw from: give the states that they miss a starting variance"
         )
     return paths.draw(steps, history, steps.collect(history.filtered.x), draws, random)
 

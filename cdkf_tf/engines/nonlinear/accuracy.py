@@ -89,7 +89,7 @@ def warn_of_doubt(course: Course, doubt: float, what: str = "ln L") -> None:
     if doubt:
         warn(
             f"{what} could not be brought within rtol={course.method.rtol:g}: finer steps still "
-            f"change it by {doubt:.2g}. The cause may be rounding, as after a very large x0_cov, "
+            f"change it by {doubt:.2g}. The cause may be rounding, as after a very vague start, "
             "a state that only just touches a switch, or chaos with too little process noise",
             PrecisionWarning,
         )

@@ -9,6 +9,7 @@ _TERMS = {
     r"give v_cov, x0_cov or w_cov some variance": "give a reading, a start or a state some noise",
     r'x0_cov="stationary" needs a stable F \(.*?\)': "a stationary start needs a stable drift",
     r'use x0_cov="stationary"': "use stationary()",
+    r" B = H P Hᵀ \+ R": "",
     r"^F is not stable": "The drift is not stable",
     r"^\(F, G\) is not controllable": "Part of the model moves without noise",
     r"^\(F, [CH]\)": "The model",

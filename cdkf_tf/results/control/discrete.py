@@ -67,7 +67,7 @@ def to_discrete(matrices: Matrices, dt: Any, hold: Any) -> Discrete:
     table = exact_transitions(matrices, np.concatenate([[dt], dt - late, late]))
     Phi, Q = table.Phi[0], table.Q[0]
     if not (np.isfinite(Phi).all() and np.isfinite(Q).all()):
-        raise ValueError(f"the state overflows within dt = {dt:g}, as F is unstable: shorten dt")
+        raise ValueError(f"the state overflows within dt = {dt:g}, as a mode grows: shorten dt")
     H, R = matrices.H, matrices.v_cov
     P = _steady_covariance(Phi, Q, H, R)
     if P is None:

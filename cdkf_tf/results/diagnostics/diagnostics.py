@@ -32,7 +32,7 @@ class ResidualTest(NamedTuple):
 _MEANINGS = {
     "whiteness": "are not white, so the model misses some dynamics: try another state",
     "normality": "are not normal: try a transform of the data, such as its logarithm",
-    "mean": "do not average zero: try a y_offset, or look for a missing input",
+    "mean": "do not average zero: give the reading an offset, or look for a missing input",
     "variance": "are not of the size that the model expects: free a noise variance",
     "input": "are correlated with the input {}, whose effect the model gets wrong",
 }
