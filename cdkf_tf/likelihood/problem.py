@@ -64,6 +64,10 @@ class Problem:
         )
         return other
 
+    def on(self, engine: Engine, x: Array) -> "Problem":
+        """A problem for a search from x, with a variant of the engine. It may free fewer values."""
+        return Problem(engine, self.records, self.layout.params(x), fitting=True)
+
     def values_of(self, x: Array, record: int) -> Array:
         """Every parameter's value for one record."""
         values = self.layout.values(x)

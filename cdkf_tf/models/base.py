@@ -21,7 +21,7 @@ from cdkf_tf.data.record import (
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Total
 from cdkf_tf.likelihood.problem import Problem
-from cdkf_tf.models import fitting, fixing, sampling
+from cdkf_tf.models import fitting, fixing, free_run, sampling
 from cdkf_tf.models.named import Named
 from cdkf_tf.models.robust import robust_fit
 from cdkf_tf.results import prediction
@@ -31,7 +31,7 @@ from cdkf_tf.results.information import analyse
 from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States
-from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator
+from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_generator
 from cdkf_tf.support.errors import CdkfWarning, warn
 
 Several = list[Record] | tuple[Record, ...]
@@ -144,6 +144,8 @@ class BaseModel(Named, Generic[SomeEngine]):
         progress: bool | None = None,
         time_limit: float | None = None,
         robust: bool = False,
+        focus: str = "prediction",
+        errors: str | None = None,
     ) -> Fit:
         """Find the maximum-likelihood estimate, or with priors the mode, and its uncertainty.
 
@@ -162,12 +164,22 @@ class BaseModel(Named, Generic[SomeEngine]):
             After this many seconds the best point so far is returned, marked as not converged.
         robust : bool
             Whether to find outliers and fit as if they were missing. `outliers` marks them.
+        focus : {"prediction", "simulation"}
+            The likelihood rewards a good prediction of each next reading. "simulation" minimises
+            the error of the free run instead, and then fits the noise with the rest held.
+        errors : {"hessian", "sandwich"}, optional
+            The sandwich allows for heavy tails and for correlated innovations. It is the default,
+            and the only choice, for a simulation.
         """
         if not isinstance(robust, bool | np.bool_):
             raise TypeError(f"robust must be True or False, but is {robust!r}")
+        simulates = as_choice(focus, "focus", ("prediction", "simulation")) == "simulation"
+        errors = None if errors is None else as_choice(errors, "errors", ("hessian", "sandwich"))
+        if simulates:
+            free_run.require_options(robust, errors)
         problem = self._starting(data, th)
-        search = robust_fit if robust else fitting.fit
-        return search(
+        search = free_run.fit if simulates else robust_fit if robust else fitting.fit
+        found = search(
             self,
             problem,
             starts,
@@ -177,6 +189,7 @@ class BaseModel(Named, Generic[SomeEngine]):
             progress=progress,
             time_limit=time_limit,
         )
+        return fitting.with_sandwich(found) if errors == "sandwich" and not simulates else found
 
     def posterior(
         self,

@@ -16,9 +16,10 @@ from cdkf_tf.inference.search import starts as searching
 from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.search.descent import Outcome
 from cdkf_tf.inference.search.starts import Ends, descend_from, estimate_from, scatter
+from cdkf_tf.likelihood import sandwich
 from cdkf_tf.likelihood.incidental import assessment
 from cdkf_tf.likelihood.problem import Problem
-from cdkf_tf.results.fit.fit import Fit
+from cdkf_tf.results.fit.fit import Fit, amended, findings_of
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
 from cdkf_tf.support.errors import ModelCheckWarning, warn
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 
 # More starts than this side by side are no quicker, and would hold up the progress bar.
 _SIDE_BY_SIDE = 32
+_SHORT = (
+    f"{assessment.OPENING}, so maximum likelihood understates the noise. The sandwich does not "
+    "mend that: for the interval of a noise parameter, fit without it."
+)
 _FAULTS = {
     Outcome.UNDEFINED: "the likelihood is undefined there",
     Outcome.OUT_OF_TIME: notes.OUT_OF_TIME,
@@ -55,6 +60,17 @@ def fit(
             problem, objective, starts, random, executor, progress=progress, deadline=deadline
         )
         return conclude(model, problem, best, logliks)
+
+
+def with_sandwich(fit: Fit) -> Fit:
+    """The same fit, with errors that allow for a wrong model of the noise."""
+    findings = findings_of(fit)
+    estimate, found = sandwich.widened(findings.problem, findings.region)
+    notes = [
+        (category, _SHORT if category is None and text.startswith(assessment.OPENING) else text)
+        for category, text in estimate.notes
+    ]
+    return amended(fit, replace(estimate, notes=notes), sandwich=found)
 
 
 def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:

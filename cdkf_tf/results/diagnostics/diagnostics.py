@@ -1,7 +1,7 @@
 """Tests of the standardised innovations, which a right model makes independent standard normal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,10 @@ _MEANINGS = {
     "variance": "are not of the size that the model expects: free a noise variance",
     "input": "are correlated with the input {}, whose effect the model gets wrong",
 }
+_CORRELATED = (
+    'The standard errors take the innovations as independent: errors="sandwich" in fit allows for '
+    "their correlation."
+)
 _HEAVY_TAILS = "are not normal, but have heavy tails: look for outliers, or fit with robust=True"
 _TAILS_AND_DYNAMICS = (
     "are not normal, but have heavy tails, which wrong dynamics also cause: unless plot() shows "
@@ -59,6 +63,7 @@ class Diagnostics(Reported):
     tests: tuple[ResidualTest, ...]
     untested: tuple[str, ...]
     heavy_tailed: tuple[str, ...] = ()
+    _advises: bool = field(default=True, kw_only=True, compare=False)
 
     @property
     def ok(self) -> bool:
@@ -86,6 +91,10 @@ class Diagnostics(Reported):
         return bool(self.heavy_tailed) and all(test.passed for test in dynamics)
 
     @property
+    def _wants_sandwich(self) -> bool:
+        return self._advises and any(t.name == "whiteness" and not t.passed for t in self.tests)
+
+    @property
     def verdict(self) -> str:
         """The outcome in one line, with the clearest failures first."""
         if not self.tests:
@@ -97,6 +106,8 @@ class Diagnostics(Reported):
         if len(failed) > _MOST_IN_VERDICT:
             parts.append(f"{len(failed) - _MOST_IN_VERDICT} more")
         advice = "; for the heavy tails, try robust=True" if self._blames_outliers else ""
+        if self._wants_sandwich:
+            advice = '; for errors that allow for the correlation, fit with errors="sandwich"'
         return f"Diagnostics FAILED: {', '.join(parts)}. See diagnostics(){advice}."
 
     def summary(self) -> Report:
@@ -111,6 +122,7 @@ class Diagnostics(Reported):
             for test in self.tests
         ]
         lines = list(self.failures) or ["No test finds fault with the model."]
+        lines += [_CORRELATED] * self._wants_sandwich
         lines += [f"{output} has too few values to test." for output in self.untested]
         return report([[("test", "statistic", "p-value", "verdict"), *rows], "\n".join(lines)])
 
@@ -126,17 +138,24 @@ def diagnose(
     lags: int | None,
     level: float,
     effects: Array | None = None,
+    advises: bool = True,
 ) -> Diagnostics:
     """Test each output. `effects` are those of per-record parameters, from `own_effects`."""
     found = _run_tests(records, standardized, lags, level, effects)
     if not found.tests:
         raise ValueError(f"the tests need at least {FEWEST} values of an output, but none has that")
-    return found
+    return replace(found, _advises=advises)
 
 
-def verdict(records: Sequence[Record], standardized: Array, effects: Array | None = None) -> str:
+def verdict(
+    records: Sequence[Record],
+    standardized: Array,
+    effects: Array | None = None,
+    advises: bool = True,
+) -> str:
     """The line for a fit's summary, however few the values are."""
-    return _run_tests(records, standardized, None, _USUAL_LEVEL, effects).verdict
+    found = _run_tests(records, standardized, None, _USUAL_LEVEL, effects)
+    return replace(found, _advises=advises).verdict
 
 
 def to_test(

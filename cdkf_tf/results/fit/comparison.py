@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.fit.fit import Fit, findings_of
-from cdkf_tf.results.fit.likelihood_ratio import require_comparable
+from cdkf_tf.results.fit.likelihood_ratio import require_comparable, require_likelihood
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Reported, report
 from cdkf_tf.support.arrays import as_choice
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 # Burnham and Anderson's rule of thumb for a difference in AIC.
 _CLOSE, _CLEAR = 2.0, 10.0
+_SANDWICH = (
+    'errors="sandwich" does not change AIC and BIC, which trust the noise of each model and favour '
+    "the larger if the innovations are correlated: lr_test allows for that."
+)
 
 
 class Candidate(NamedTuple):
@@ -86,6 +90,8 @@ def compare(fits: Mapping[Any, Fit], *, criterion: str = "aic") -> Comparison:
     """
     criterion = as_choice(criterion, "criterion", ("aic", "bic"))
     findings = _findings(fits)
+    for name, one in findings.items():
+        require_likelihood(one, f"the fit {name!r}")
     first, *others = findings
     for name in others:
         require_comparable(findings[first], findings[name], f"the fits {first!r} and {name!r}")
@@ -101,6 +107,8 @@ def compare(fits: Mapping[Any, Fit], *, criterion: str = "aic") -> Comparison:
     for note in notes:
         warn(note, FitWarning)
     remarks = (f"{name}: {text}" for name, one in findings.items() for text in one.review.remarks)
+    if any(one.sandwich is not None for one in findings.values()):
+        notes += (_SANDWICH,)
     return Comparison(best, criterion, tuple(rows), (*notes, *remarks))
 
 

@@ -114,6 +114,9 @@ def derive(
         raise ValueError("the function gives NaN at the estimate")
     low, high = delta.wald(line.value, line.stderr, level)
     profiled = np.zeros(line.value.shape, bool)
+    if findings.sandwich is not None and method != "profile":
+        ends = _by_sandwich(findings, quantity, line, level, images=method == "auto")
+        return Derived.of(line.value, line.stderr, ends, level, profiled, labels)
     if method == "wald" or (method == "auto" and region.estimate.fault):
         return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
 
@@ -157,6 +160,26 @@ def derive(
     result = Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
     is_marginal = findings.log_prior is not None and method == "auto"
     return replace(result, _footnote=MARGINAL) if is_marginal else result
+
+
+def _by_sandwich(
+    findings: Findings, quantity: Quantity, line: delta.Tangent, level: float, *, images: bool
+) -> tuple[Array, Array]:
+    """The value ± its errors, or with `images` that of one parameter's interval if it serves."""
+    assert findings.sandwich is not None
+    region, quantiles = findings.region, findings.sandwich.quantiles(level)
+    low, high = delta.wald(line.value, line.stderr, level)
+    for index in np.ndindex(line.value.shape):
+        one = quantity.entry(index)
+        read = _dependence(one, region, line.slopes[index])
+        if images and len(read) == 1 and not region.estimate.fault:
+            own = findings.confidence(level).ends[read[0]]
+            with np.errstate(all="ignore"):
+                low[index], high[index] = figures.image(one, region.estimate.x, read[0], own)
+        elif np.isfinite(line.stderr[index]):
+            reach = quantiles[read].max(initial=0) * line.stderr[index]
+            low[index], high[index] = line.value[index] - reach, line.value[index] + reach
+    return low, high
 
 
 def _dependence(figure: Quantity, region: Region, slopes: Array) -> list[int]:

@@ -22,6 +22,7 @@ from cdkf_tf.likelihood.incidental.assessment import Assessment, assess
 from cdkf_tf.likelihood.incidental.restricted import RestrictedProblem
 from cdkf_tf.likelihood.prior_weight import note_at_mode
 from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.likelihood.sandwich import Sandwich
 from cdkf_tf.results.diagnostics import diagnostics
 from cdkf_tf.results.diagnostics.own_effects import own_effects
 from cdkf_tf.results.fit.named_values import Naming
@@ -92,6 +93,10 @@ class Findings:
     prior_note: str = ""
     """Which estimates owe more to their priors than to the data."""
     robust: bool = False
+    sandwich: Sandwich | None = None
+    """How the errors were found, if they are not the Hessian's."""
+    run_names: tuple[str, ...] = ()
+    """The parameters that were fitted to the free run, if that was the focus."""
     kept_nobs: int | None = None
     kept_review: Review | None = None
     kept_intervals: dict[tuple[float, str], intervals.Intervals] = field(default_factory=dict)
@@ -135,6 +140,11 @@ class Findings:
         return -float(self.estimate.optimizer.fun)
 
     @property
+    def top(self) -> float:
+        """The best of the values that the starts reached."""
+        return self.estimate.maxima[0].loglik if self.run_names else self.logpost
+
+    @property
     def loglik(self) -> float:
         """ln L at the estimate."""
         return self.logpost - (self.log_prior or 0.0)
@@ -144,6 +154,11 @@ class Findings:
         """For each record, the readings that the fit left out."""
         pairs = zip(self.records, self.fitted, strict=True)
         return tuple(np.isnan(fitted.y) & ~np.isnan(given.y) for given, fitted in pairs)
+
+    @property
+    def advises(self) -> bool:
+        """Whether the diagnostics may still suggest the sandwich."""
+        return self.sandwich is None
 
     @property
     def has_model(self) -> bool:
@@ -176,6 +191,12 @@ class Findings:
     @contextlib.contextmanager
     def profiling(self, title: str, progress: bool | None) -> Iterator[Objective]:
         """The Objective as the search had it, accurate at the estimate, behind a progress bar."""
+        if self.sandwich is not None:
+            asked = 'focus="simulation"' if self.run_names else 'errors="sandwich"'
+            raise ValueError(
+                f"a profile of the likelihood trusts the model's noise, which a fit with {asked} "
+                "does not: use the default intervals, which come from its own standard errors"
+            )
         region, objective = self.region, self.problem.objective(self.estimate.x)
         bar = tasks.progress_bar(progress, title, None, " evaluations")
         with bar, waiting.announcing(progress):
@@ -234,7 +255,7 @@ class Findings:
             self.kept_review = Review(
                 filtering.standardized,
                 effects,
-                diagnostics.verdict(self.fitted, filtering.standardized, effects),
+                diagnostics.verdict(self.fitted, filtering.standardized, effects, self.advises),
                 tuple(remark.text for remark in found),
             )
         return self.kept_review
@@ -256,6 +277,8 @@ class Findings:
         """The free parameters' intervals. With `only`, the others' may be left unchecked."""
         if (level, method) in self.kept_intervals:
             return self.kept_intervals[level, method]
+        if self.sandwich is not None and method == "wald":
+            return self.sandwich.intervals(self.region, level)
         if not self.has_model and method == "wald":
             nearly = self.nearly_wald()
             if nearly.all() if only is None else nearly[only]:

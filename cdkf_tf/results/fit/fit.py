@@ -60,6 +60,16 @@ class Fit(Reported):
         return self._findings.outliers
 
     @property
+    def focus(self) -> str:
+        """What was fitted: the "prediction" of each next reading, or the "simulation"."""
+        return "simulation" if self._findings.run_names else "prediction"
+
+    @property
+    def errors(self) -> str:
+        """Whether `cov`, `stderr` and the intervals are from the "hessian" or the "sandwich"."""
+        return "hessian" if self._findings.sandwich is None else "sandwich"
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The free parameters' names."""
         return self._findings.naming.free
@@ -76,7 +86,7 @@ class Fit(Reported):
 
     @property
     def cov(self) -> Array:
-        """The inverse Hessian of -ln L, s×s. With priors it is that of the log posterior."""
+        """The inverse Hessian of -ln L or of the log posterior, s×s, or else the sandwich."""
         return frozen(self._findings.estimate.cov.copy())
 
     @property
@@ -108,12 +118,12 @@ class Fit(Reported):
 
     @property
     def aic(self) -> float:
-        """2 s - 2 ln L. It takes no account of priors, and with them is too high."""
+        """2 s - 2 ln L. It is too high with priors, and NaN with `focus="simulation"`."""
         return summary.aic(self._findings)
 
     @property
     def bic(self) -> float:
-        """s ln(nobs) - 2 ln L. It takes no account of priors, and with them is too high."""
+        """s ln(nobs) - 2 ln L. It is too high with priors, and NaN with `focus="simulation"`."""
         return summary.bic(self._findings)
 
     @property
@@ -154,7 +164,8 @@ class Fit(Reported):
         """Confidence intervals (low, high) by name, within the parameters' bounds.
 
         "wald" takes them from the standard errors, and turns to the profile likelihood wherever
-        those cannot be trusted, as near a bound. "profile" always uses the profile.
+        those cannot be trusted, as near a bound. "profile" always uses the profile. With the
+        sandwich's errors there is no profile, and the quantile is Student's.
         """
         method = as_choice(method, "method", ("wald", "profile"))
         ends = self._findings.confidence(as_level(level), method).ends.tolist()
@@ -232,7 +243,8 @@ class Fit(Reported):
         """Test the smaller of two nested models against the larger, in either order.
 
         The result has `statistic`, `df` and `p_value`. The p-value is too high if the smaller
-        model lies on a bound of the larger, as with a variance of zero.
+        model lies on a bound of the larger, as with a variance of zero. If the larger has the
+        sandwich's errors, the p-value allows for those.
         """
         if not isinstance(other, Fit):
             raise TypeError(f"lr_test takes another Fit, not {type(other).__name__}")
@@ -264,7 +276,9 @@ class Fit(Reported):
         """
         lags, level = None if lags is None else as_count(lags, "lags"), as_level(level)
         records, standardized, effects = self._findings.innovations(data)
-        return diagnostics.diagnose(records, standardized, lags, level, effects)
+        return diagnostics.diagnose(
+            records, standardized, lags, level, effects, self._findings.advises
+        )
 
     def plot(
         self, axes: Any = None, *, record: Any = 0, level: float = 0.95, dates: bool | None = None
@@ -328,6 +342,14 @@ def _holding(findings: Findings) -> Fit:
 def findings_of(fit: Fit) -> Findings:
     """What a Fit knows, for the package's own modules."""
     return fit._findings
+
+
+def amended(fit: Fit, estimate: Estimate, **changes: Any) -> Fit:
+    """A new fit with another estimate, and with these entries of its Findings changed."""
+    findings = fit._findings
+    return _holding(
+        replace(findings, region=findings.region._replace(estimate=estimate), **changes)
+    )
 
 
 def with_outliers(fit: Fit, originals: Sequence[Record]) -> Fit:

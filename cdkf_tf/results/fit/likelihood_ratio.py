@@ -20,6 +20,15 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
+def require_likelihood(findings: Findings, who: str) -> None:
+    """Refuse a fit whose ln L is no maximum."""
+    if findings.run_names:
+        raise ValueError(
+            f'{who} has focus="simulation", so its ln L was not maximised and cannot be set beside '
+            "another: compare the rmse of predict(record, steps=None), on data that no fit saw"
+        )
+
+
 def require_comparable(one: Findings, other: Findings, who: str = "the fits") -> None:
     """Refuse fits whose likelihoods are densities of different things."""
     refusal = f"{who} do not count the same observations"
@@ -57,6 +66,8 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
     """Test the smaller of two nested models against the larger."""
     from scipy import special
 
+    for findings in (one, other):
+        require_likelihood(findings, "one of the fits")
     require_comparable(one, other)
     if one.log_prior is not None or other.log_prior is not None:
         raise ValueError(
@@ -76,6 +87,8 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
     if one.estimate.fault or other.estimate.fault:
         warn("a fit did not converge, so the test cannot be trusted", FitWarning)
     statistic = max(statistic, 0.0)
+    if small.sandwich is not None or large.sandwich is not None:
+        return LikelihoodRatio(statistic, df, _by_sandwich(small, large, statistic))
     test = LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
     notes = [*small.estimate.notes, *large.estimate.notes]
     is_exact = not any(text.startswith(OPENING) for _, text in notes)
@@ -88,6 +101,35 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
             FitWarning,
         )
     return test
+
+
+def _by_sandwich(small: Findings, large: Findings, statistic: float) -> float:
+    """The p-value where the model's noise is not trusted.
+
+    The ratio is then a weighted sum of χ² variables (Kent, 1982), whose first two moments are
+    matched (Rao and Scott, 1981). As the weights are estimates, the test is by Fisher's F.
+    """
+    from scipy import linalg, special
+
+    sandwich, names = large.sandwich, large.naming.free
+    if sandwich is None:
+        raise ValueError('only the smaller model has errors="sandwich": give the larger them too')
+    extra = [i for i, name in enumerate(names) if name not in small.naming.free]
+    if len(names) - len(extra) != len(small.naming.free):
+        raise ValueError(
+            'with errors="sandwich" the test must know which parameters the smaller model fixes: '
+            "make that from the larger with fixing"
+        )
+    errors = large.estimate.stderr[extra]
+    if not np.isfinite(errors).all():
+        raise ValueError(
+            'with errors="sandwich" the test needs the standard errors of the further parameters, '
+            f"but {names[extra[np.argmin(np.isfinite(errors))]]} has none"
+        )
+    wide, plain = (one[extra] / errors[:, None] for one in (large.estimate.factor, sandwich.plain))
+    weights = linalg.eigvalsh(wide @ wide.T, plain @ plain.T)
+    count = weights.sum() ** 2 / np.square(weights).sum()
+    return float(special.fdtrc(count, sandwich.df[extra].min(), statistic / weights.sum()))
 
 
 def _on_short_records(

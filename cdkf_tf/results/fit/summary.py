@@ -12,6 +12,7 @@ from cdkf_tf.results.fit.derived import MARGINAL, PROFILED
 from cdkf_tf.results.fit.findings import SAME_OPTIMUM, SUMMARY_LEVEL, Findings
 from cdkf_tf.results.source import import_pandas
 from cdkf_tf.results.tables import Report, Table, interval_header, report
+from cdkf_tf.support import lists
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,25 +23,32 @@ _MOST_CORRELATED = 12
 
 
 def aic(findings: Findings) -> float:
-    """Akaike's criterion."""
+    """Akaike's criterion, which only a fit of the likelihood has."""
+    if findings.run_names:
+        return np.nan
     return 2 * len(findings.naming.free) - 2 * findings.loglik
 
 
 def bic(findings: Findings) -> float:
-    """Schwarz's criterion."""
+    """Schwarz's criterion, which only a fit of the likelihood has."""
+    if findings.run_names:
+        return np.nan
     return len(findings.naming.free) * float(np.log(max(findings.nobs, 1))) - 2 * findings.loglik
 
 
 def agreed(findings: Findings) -> int:
     """How many starts reached the best optimum."""
-    return int(np.sum(findings.start_logliks >= findings.logpost - SAME_OPTIMUM))
+    return int(np.sum(findings.start_logliks >= findings.top - SAME_OPTIMUM))
 
 
 def message(findings: Findings) -> str:
     """How the search ended, with all that it warned of."""
     estimate, starts = findings.estimate, findings.start_logliks.size
     lines = [] if estimate.fault else ["Converged to a checked optimum."]
-    if findings.log_prior is not None:
+    lines += _on_focus(findings) + ([] if findings.sandwich is None else [findings.sandwich.text])
+    if findings.log_prior is not None and findings.sandwich is not None:
+        lines.append("The model has priors, which count in the estimate and in its errors.")
+    elif findings.log_prior is not None:
         lines.append(
             "The model has priors, so the estimate is the posterior mode, and its errors and "
             "intervals are the posterior's by Laplace's approximation. posterior() samples it."
@@ -52,12 +60,26 @@ def message(findings: Findings) -> str:
     return "\n".join(lines + _on_maxima(findings) + [note for _, note in estimate.notes])
 
 
+def _on_focus(findings: Findings) -> list[str]:
+    """What was minimised, if not -ln L."""
+    run = findings.run_names
+    if not run:
+        return []
+    noise = [name for name in findings.naming.free if name not in run]
+    rest = (
+        f" With those held, the likelihood then gave the noise: {lists.listed(noise)}."
+        if noise
+        else ""
+    )
+    return [f"The error of the free run (simulation) was minimised over {lists.listed(run)}.{rest}"]
+
+
 def _on_maxima(findings: Findings) -> list[str]:
     """How many starts the fit tried of its own accord, and whether another end matters."""
     maxima, lines = findings.estimate.maxima, []
     tried = sum(one.count for one in maxima)
     if tried > findings.start_logliks.size:
-        reached = sum(one.count for one in maxima if one.loglik > findings.logpost - SAME_MAXIMUM)
+        reached = sum(one.count for one in maxima if one.loglik > findings.top - SAME_MAXIMUM)
         lines.append(
             f"As its end was in doubt, the fit tried {tried} starts in all, of which {reached} "
             "reached this ln L."
@@ -105,6 +127,8 @@ def _heading(findings: Findings) -> str:
     if findings.robust:
         outliers = sum(int(mask.sum()) for mask in findings.outliers)
         heading += f", with {outliers} more left out as outliers" if outliers else ", no outliers"
+    if findings.run_names:
+        return heading + '\nfocus = "simulation": ln L was not maximised, so there is no AIC or BIC'
     heading += f"\nln L = {findings.loglik:.4f}   "
     if findings.log_prior is None:
         return heading + f"AIC = {aic(findings):.2f}   BIC = {bic(findings):.2f}"

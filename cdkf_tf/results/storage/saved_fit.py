@@ -13,6 +13,7 @@ from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.profile.intervals import Intervals
 from cdkf_tf.inference.profile.quantity import Region
 from cdkf_tf.likelihood.problem import Problem
+from cdkf_tf.likelihood.sandwich import Sandwich
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings, Review, log_prior_of
 from cdkf_tf.results.fit.named_values import Naming
 from cdkf_tf.results.storage import archive, saved_model
@@ -79,7 +80,12 @@ def save(findings: Findings, path: Any) -> None:
         "identity": _identity(findings),
         **saved_model.content_of(findings.equations),
     }
-    archive.write(path, _KIND, content)
+    if findings.sandwich is None:
+        archive.write(path, _KIND, content)
+        return
+    # A reader of version 1 would take the errors for the Hessian's, and profile the likelihood.
+    further = {"sandwich": findings.sandwich._asdict(), "run_names": findings.run_names}
+    archive.write(path, _KIND, content | further, version=2)
 
 
 def _identity(findings: Findings) -> dict[str, Any]:
@@ -129,6 +135,8 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         source=None,
         prior_note=entry(content, "prior_note", str),
         robust=robust,
+        sandwich=_sandwich_from(content["sandwich"], count) if "sandwich" in content else None,
+        run_names=texts(content, "run_names") if "sandwich" in content else (),
         kept_nobs=entry(content, "nobs", int),
         kept_review=Review(
             array(review, "standardized", *shape),
@@ -140,6 +148,11 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         kept_identity=identity,
         kept_equations=saved_model.equations_from(content),
     )
+
+
+def _sandwich_from(content: dict[str, Any], count: int) -> Sandwich:
+    plain, df = array(content, "plain", count, None), array(content, "df", count)
+    return Sandwich(plain, df, entry(content, "clusters", int))
 
 
 def _estimate_from(content: dict[str, Any], count: int) -> Estimate:
