@@ -25,14 +25,12 @@ _EMPTY = 1e-12
 
 
 class LongRun(NamedTuple):
-    """Two estimates of the covariance of each series' sum, as Zᵀ Z with a Z for each series."""
+    """The covariance of each series' sum, as Zᵀ Z."""
 
-    whole: list[Array]
-    """With the autoregression's rest taken as white."""
-    band: list[Array]
-    """From the rest's lowest frequencies. It is `whole` if those have no more power than others."""
+    roots: list[Array]
+    """Z, for each series."""
     df: float
-    """The degrees of freedom of the total over the series."""
+    """The degrees of freedom of their total."""
 
 
 def long_run(series: Sequence[Array], *, sums_vanish: bool) -> LongRun:
@@ -43,28 +41,39 @@ def long_run(series: Sequence[Array], *, sums_vanish: bool) -> LongRun:
     from scipy import fft
 
     every = np.vstack(series)
-    variances, axes = np.linalg.eigh(every.T @ every / len(every))
+    to_unit, back = _whitening(every)
+    A = _autoregression([one @ to_unit for one in series])
+    A, rho = to_unit @ A @ back, np.linalg.eigvals(A).real.max(initial=0)
+    # The variance of an estimate's logarithm is 2 / df.
+    df = len(every) * ((1 - rho) / (2 + 2 * rho) if A.any() else 1)
+    recolour = np.linalg.inv(np.eye(len(A)) - A)
+    # A series' first term has nothing before it, and is taken as it is.
+    rests = [np.vstack([one[:1], (one[1:] - one[:-1] @ A) @ recolour]) for one in series]
+    roots = [np.linalg.qr(rest, "r") for rest in rests]
+
+    to_unit, back = _whitening(np.vstack(rests))
+    cosines = [fft.dct(one @ to_unit, norm="ortho", axis=0)[int(sums_vanish) :] for one in rests]
+    counts = _flat_band(cosines)
+    if counts is None:
+        return LongRun(roots, df)
+    each = zip(series, cosines, counts, strict=True)
+    low = np.vstack([np.sqrt(len(one) / max(count, 1)) * own[:count] for one, own, count in each])
+    # Terms that sum to zero within a short stretch, as the scores of a starting state do, lack the
+    # low frequencies however they are correlated. So those may only add to the covariance.
+    powers, axes = np.linalg.eigh(low.T @ low / len(every))
+    excess = (axes * np.sqrt(np.maximum(powers - 1, 0))).T @ back
+    roots = [
+        np.vstack([Z, np.sqrt(len(one)) * excess]) for Z, one in zip(roots, series, strict=True)
+    ]
+    return LongRun(roots, min(df, counts.sum()))
+
+
+def _whitening(rows: Array) -> tuple[Array, Array]:
+    """The matrices that take the rows to coordinates of unit covariance, and back."""
+    variances, axes = np.linalg.eigh(rows.T @ rows / len(rows))
     kept = variances > _EMPTY * variances.max()
     sds, axes = np.sqrt(variances[kept]), axes[:, kept]
-    series = [one @ axes / sds for one in series]
-    A = _autoregression(series)
-    recolour = np.linalg.inv(np.eye(len(A)) - A)
-    # A series' first term has nothing before it, and enters its sum as it is.
-    rests = [np.vstack([one[:1], (one[1:] - one[:-1] @ A) @ recolour]) for one in series]
-    cosines = [fft.dct(rest, norm="ortho", axis=0)[int(sums_vanish) :] for rest in rests]
-
-    def root(rows: Array, weight: float) -> Array:
-        return np.sqrt(weight) * (np.linalg.qr(rows, "r") * sds) @ axes.T
-
-    whole, counts = [root(rest, 1) for rest in rests], _flat_band(cosines)
-    # The variance of an estimate's logarithm is 2 / df.
-    rho = np.linalg.eigvals(A).real.max(initial=0)
-    df = len(every) * ((1 - rho) / (2 + 2 * rho) if A.any() else 1)
-    if counts is None:
-        return LongRun(whole, whole, df)
-    each = zip(series, cosines, counts, strict=True)
-    band = [root(own[:count], len(one) / max(count, 1)) for one, own, count in each]
-    return LongRun(whole, band, min(df, counts.sum()))
+    return axes / sds, (axes * sds).T
 
 
 def _autoregression(series: Sequence[Array]) -> Array:

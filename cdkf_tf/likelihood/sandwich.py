@@ -42,7 +42,8 @@ class Sandwich(NamedTuple):
             allowed = f"any correlation within a record, with the {self.clusters} as clusters"
         return (
             f"The standard errors are the sandwich's. They allow for heavy tails, and for "
-            f"{allowed}. The intervals are Student's, on at least {self.df.min():.0f} degrees of freedom."
+            f"{allowed}. The intervals are Student's, on at least {self.df.min():.0f} degrees "
+            "of freedom."
         )
 
     def quantiles(self, level: float) -> Array:
@@ -100,10 +101,7 @@ def _from_samples(
     def total(roots: Sequence[Array]) -> Array:
         return _square(np.vstack([Z @ one.basis for Z, one in zip(roots, records, strict=True)]))
 
-    whole = total(found.whole) + total([_absorbed(one) for one in records])
-    # The scores of a parameter that a short stretch determines, such as a start, sum to zero
-    # within that stretch, and lack the low frequencies. So those may only add to J.
-    J = whole if found.band is found.whole else whole + _positive(total(found.band) - whole)
+    J = total(found.roots) + total([_absorbed(one) for one in records])
     df = np.where(common, found.df, found.df * np.median(sizes) / sizes.sum())
 
     # Records of unequal lengths count as fewer (Carter, Schnepel and Steigerwald, 2017).
@@ -144,8 +142,3 @@ def _between(sums: Array) -> Array:
 
 def _square(root: Array) -> Array:
     return root.T @ root
-
-
-def _positive(matrix: Array) -> Array:
-    values, axes = np.linalg.eigh(matrix)
-    return axes * np.maximum(values, 0) @ axes.T

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from cdkf_tf import NonlinearModel, Param, Record
+from cdkf_tf import Fit, NonlinearModel, Param, Record
 from experiments.common import read_data, report
 
 INTERVAL = 1.6384
 FITTED = slice(40_650, 40_650 + 8692)
 TESTS = {"multisine": slice(105_712, 127_400), "arrow": slice(100, 40_575)}
+REALISATIONS = 9
+"""So many stretches as long as the fitted one follow each other from its start."""
 SETTLING = 50
 """The benchmark lets so many readings set a free run's state, and does not score them."""
 LOGLIK = 58152.81
@@ -105,10 +107,25 @@ def rmse(fitted: NonlinearModel, rows: slice) -> float:
     return 1000 * float(np.sqrt(np.mean(np.square(errors[:, SETTLING:]))))
 
 
+def scatter(fit: Fit) -> None:
+    """Set the stated errors beside the scatter over the record's realisations of the input."""
+    size = FITTED.stop - FITTED.start
+    firsts = FITTED.start + size * np.arange(REALISATIONS)
+    found = [refined(fit.model, record(slice(first, first + size))) for first in firsts]
+    spread = np.std([one.th for one, _ in found], axis=0, ddof=1)
+    rows = [
+        [name, *(f"{value:.2g}" for value in (sd, fit.stderr[name], found[0][1][name]))]
+        for name, sd in zip(fit.names, spread, strict=True)
+    ]
+    header = ["", f"scatter over {REALISATIONS}", "the sandwich's error", "the information's"]
+    report("silverbox_errors", "The Silverbox's standard errors", header, rows)
+
+
 def main() -> None:
     """Print our scores beside the best published ones."""
     data = record(FITTED)
-    plain = model().fit(data)
+    plain = model().fit(data, errors="sandwich")
+    scatter(plain)
     terms = borne_out(dict(plain.params))
     models = {
         f"Duffing's equation (independent ln L {LOGLIK})": plain.model,

@@ -94,17 +94,24 @@ def records(frame: pd.DataFrame) -> tuple[Record, Record]:
 def main() -> None:
     """Fit the first 30 days, and run the model freely through the other 11."""
     fitted, whole = records(read_data("twin_house.csv"))
-    fit = model().fit(fitted)
+    fit, for_runs = model().fit(fitted), model().fit(fitted, focus="simulation")
     first = fitted.t.size
     free, day = (fit.model.predict(whole, steps, start=whole.t[first]) for steps in (None, 48))
+    better = for_runs.model.predict(whole, None, start=whole.t[first])
     held = np.sqrt(np.mean((whole.y[:, first:] - whole.y[:, first - 1, None]) ** 2, axis=1))
     report(
         "twin_house",
         f"The Twin House on the kept days: ln L = {fit.loglik:.2f}, success = {fit.success}",
-        ["room", "RMSE of a free run, K", "a day ahead", "of the last fitted reading, held"],
+        [
+            "room",
+            "RMSE of a free run, K",
+            "a day ahead",
+            "of the last fitted reading, held",
+            'a free run with focus="simulation"',
+        ],
         [
             [room, *(f"{score:.2f}" for score in scores)]
-            for room, *scores in zip(ROOMS, free.rmse, day.rmse, held, strict=True)
+            for room, *scores in zip(ROOMS, free.rmse, day.rmse, held, better.rmse, strict=True)
         ],
     )
     save(free.plot(), "twin_house_kept")
