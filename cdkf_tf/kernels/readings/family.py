@@ -1,0 +1,116 @@
+"""What a kind of reading must provide. Its functions work entry by entry, and so broadcast."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+ZERO, ONE, NEVER = np.float64(0), np.float64(1), np.float64(-np.inf)
+TINY = np.float64(1e-300)
+
+
+class Solved(NamedTuple):
+    """A reading of one normal quantity, as the step of a Kalman filter that has the same effect."""
+
+    log_chance: tf.Tensor
+    B: tf.Tensor
+    """The gain is the state's covariance with the quantity, over this."""
+    e: tf.Tensor
+    """The innovation."""
+    R: tf.Tensor
+    """The variance in Joseph's form."""
+
+
+class Shortcut(NamedTuple):
+    """A quicker way than the general quadrature, where only the location follows the state."""
+
+    link: str
+    """The location is a linear function of the state, or a multiple of the "exp" of one."""
+    solve: Callable[..., Solved]
+    """Of y, the side or None, that function's mean and variance, and the arguments where it is 0."""
+    is_closed: bool
+    """Whether it also serves at a limit, and after a diffuse start."""
+
+
+class Family(NamedTuple):
+    """A kind of reading. Each function takes the reading's arguments last."""
+
+    name: str
+    arguments: tuple[str, ...]
+    log_density: Callable[..., tf.Tensor]
+    """Of y."""
+    log_tail: Callable[..., tf.Tensor]
+    """Of y and a side: ln P(Y < y) for -1, and ln P(Y > y) for 1."""
+    moments: Callable[..., tuple[tf.Tensor, tf.Tensor]]
+    """The mean and the variance."""
+    blur: Callable[..., tf.Tensor]
+    """About the variance with which one reading tells the location."""
+    draw: Callable[..., np.ndarray]
+    """Of a NumPy generator. Its arguments are arrays."""
+    location: int = 0
+    """The argument that a reading is mostly about."""
+    edges: tuple[float, ...] = ()
+    """The ends of the location's range. Beyond one, it counts as at that end."""
+    guide: Callable[..., tf.Tensor] | None = None
+    """A log density with the same peak and light tails, if its own are heavy."""
+    faults: Callable[..., dict[str, Any]] | None = None
+    """Of arrays of y, the sides and the arguments: each thing that is wrong, with where."""
+    is_count: bool = False
+    period: float = 0.0
+    takes_y_sd: bool = False
+    """Whether a known error adds to the last argument, as variances do."""
+    shortcut: Shortcut | None = None
+
+
+def log_or_never(chance: tf.Tensor) -> tf.Tensor:
+    """The logarithm, with a finite gradient where the chance underflows."""
+    return tf.where(chance < TINY, NEVER, tf.math.log(tf.where(chance < TINY, ONE, chance)))
+
+
+def positive(value: tf.Tensor) -> tf.Tensor:
+    """The value, or NaN unless it is above zero."""
+    return tf.where(value > 0, value, np.float64(np.nan))
+
+
+def beta_share(a: tf.Tensor, b: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """The regularised incomplete beta function, with its derivatives by a and b too.
+
+    TensorFlow has only that by x. The others are central differences, good to nine digits.
+    """
+    zeros = tf.zeros_like(tf.stop_gradient(a + b + x))
+    a, b, inside = a + zeros, b + zeros, (x + zeros > 0) & (x < 1)
+    safe = tf.where(inside, x, np.float64(0.5))
+    a0, b0, x0 = map(tf.stop_gradient, (a, b, safe))
+    da, db = 1e-5 * a0, 1e-5 * b0
+    found = tf.math.betainc(
+        tf.stack([a0, a0 + da, a0 - da, a0, a0]),
+        tf.stack([b0, b0, b0, b0 + db, b0 - db]),
+        tf.stack([x0] * 5),
+    )
+    value, *beside = tf.unstack(found)
+    log_beta = tf.math.lgamma(a0) + tf.math.lgamma(b0) - tf.math.lgamma(a0 + b0)
+    by_x = tf.exp((a0 - 1) * tf.math.log(x0) + (b0 - 1) * tf.math.log1p(-x0) - log_beta)
+    value += (a - a0) * (beside[0] - beside[1]) / (2 * da)
+    value += (b - b0) * (beside[2] - beside[3]) / (2 * db)
+    return tf.where(inside, value + (safe - x0) * by_x, tf.stop_gradient(x) + zeros)
+
+
+def count_log(count: tf.Tensor, chance: tf.Tensor) -> tf.Tensor:
+    """count × ln(chance), where a chance below zero is zero, and 0 ln 0 = 0."""
+    none = chance <= 0
+    return tf.where(none & (count > 0), NEVER, count * tf.math.log(tf.where(none, ONE, chance)))
+
+
+def first_above(y: tf.Tensor, side: tf.Tensor) -> tf.Tensor:
+    """The least count that is not below y, for the side -1, or that is above y."""
+    return tf.where(side < 0, tf.math.ceil(y), tf.floor(y) + 1)
+
+
+def count_faults(y: np.ndarray, side: np.ndarray, *_: Any) -> dict[str, Any]:
+    """What no count can be."""
+    return {
+        "a count cannot be negative": y < 0,
+        "a count must be a whole number": (side == 0) & (y % 1 > 0),
+        "no count is below 0": (side < 0) & (y == 0),
+    }

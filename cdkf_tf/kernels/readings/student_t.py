@@ -1,0 +1,56 @@
+"""student_t(mean, scale, df): a reading with heavy tails."""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+from cdkf_tf.kernels.readings import normal
+from cdkf_tf.kernels.readings.family import Family, beta_share, log_or_never, positive
+from cdkf_tf.kernels.readings.gamma import log_rising
+
+
+def log_density(y: tf.Tensor, mean: tf.Tensor, scale: tf.Tensor, df: tf.Tensor) -> tf.Tensor:
+    """ln p(y)."""
+    df = positive(df)
+    peak = log_rising(df / 2, np.float64(0.5)) - math.log(2 * math.pi) / 2
+    fall = (df + 1) / 2 * tf.math.log1p(tf.square((y - mean) / scale) / df)
+    return peak - tf.math.log(tf.abs(scale)) - fall
+
+
+def log_tail(
+    y: tf.Tensor, side: tf.Tensor, mean: tf.Tensor, scale: tf.Tensor, df: tf.Tensor
+) -> tf.Tensor:
+    """The log chance of lying on that side of y."""
+    z = side * (mean - y) / tf.abs(scale)
+    beyond = beta_share(positive(df) / 2, np.float64(0.5), df / (df + tf.square(z))) / 2
+    return log_or_never(tf.where(z < 0, beyond, 1 - beyond))
+
+
+def moments(mean: tf.Tensor, scale: tf.Tensor, df: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The centre, and the variance, which is infinite up to two degrees of freedom."""
+    return mean, tf.square(scale) * df / tf.maximum(df - 2, 0)
+
+
+def guide(y: tf.Tensor, mean: tf.Tensor, scale: tf.Tensor, _: tf.Tensor) -> tf.Tensor:
+    """The normal log density."""
+    return normal.log_density(y, mean, scale)
+
+
+def draw(
+    random: np.random.Generator, mean: np.ndarray, scale: np.ndarray, df: np.ndarray
+) -> np.ndarray:
+    """Readings."""
+    return mean + scale * random.standard_t(df)
+
+
+STUDENT_T = Family(
+    "student_t",
+    ("mean", "scale", "df"),
+    log_density,
+    log_tail,
+    moments,
+    normal.blur,
+    draw,
+    guide=guide,
+)
