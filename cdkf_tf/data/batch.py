@@ -79,6 +79,7 @@ class Batch:
         self.has_impulses = "impulse" in holds
         self.has_errors = any(record.y_sd is not None for record in records)
         self.has_known = any(record.known for record in records)
+        self.has_limits = any(record.side is not None for record in records)
 
         lengths = np.diff(self.t, prepend=self.t[0])
         lengths[self.starts] = 0
@@ -97,7 +98,7 @@ class Batch:
         """The attributes that do not depend on how the samples are divided into steps."""
         names = (
             *("records", "r", "m", "t", "sizes", "starts", "rounding", "y", "readings"),
-            *("order", "has_impulses", "has_errors", "has_known"),
+            *("order", "has_impulses", "has_errors", "has_known", "has_limits"),
         )
         return {name: getattr(self, name) for name in names}
 
@@ -124,6 +125,12 @@ class Batch:
         return np.hstack(
             [np.zeros(one.y.shape) if one.y_sd is None else one.y_sd for one in self.records]
         )
+
+    @functools.cached_property
+    def side(self) -> Array:
+        """m×N: -1 for a reading below its limit, 1 for one above, and else 0."""
+        sides = [np.zeros(one.y.shape) if one.side is None else one.side for one in self.records]
+        return np.where(np.isnan(self.y), 0, np.hstack(sides))
 
     @property
     def step_lengths(self) -> Array:

@@ -25,6 +25,8 @@ class Request(NamedTuple):
     y_sd: Any
     known: Any
     by: Any = None
+    below: Any = None
+    above: Any = None
 
 
 class Part(NamedTuple):
@@ -37,6 +39,8 @@ class Part(NamedTuple):
     known: dict[str, float]
     t_name: str
     clock: Clock | None
+    below: Array | None
+    above: Array | None
 
 
 class _Column(NamedTuple):
@@ -70,6 +74,7 @@ class FrameReader:
         self._rows = self._in_kept_rows(frame.index)
         self._y, self._u = [self._read(label) for label in y], [self._read(label) for label in u]
         self._y_sd = self._read_errors(frame)
+        self._marks = [self._read_marks(frame, name) for name in ("below", "above")]
         self._known = self._read_known(frame)
         self._by = [(label, self._in_kept_rows(self._columns[label])) for label in by]
 
@@ -125,6 +130,21 @@ class FrameReader:
                 "output, with None for an output whose errors are not known"
             )
         return [self._read_or_repeat(frame, 0.0 if one is None else one, "y_sd") for one in chosen]
+
+    def _read_marks(self, frame: Any, name: str) -> list[_Column]:
+        given, outputs = getattr(self._request, name), self.y_names
+        if given is None:
+            return []
+        if isinstance(given, Mapping):
+            chosen = labels.spread_over(given, outputs, None, name)
+        else:
+            chosen = frames.listed(frame, given)
+        if len(chosen) != len(outputs):
+            raise ValueError(
+                f"{name} names {len(chosen)} columns but y names {len(outputs)}: give one for each "
+                "output, with None for an output that has no limit"
+            )
+        return [self._read_or_repeat(frame, 0.0 if one is None else one, name) for one in chosen]
 
     def _read_known(self, frame: Any) -> dict[str, _Column]:
         given = self._request.known
@@ -210,6 +230,14 @@ class FrameReader:
             advice = f"y_sd needs an error, or 0, wherever {output.what} has a reading"
             self._refuse(np.isnan(sd) & read, rows, errors, "is NaN", advice)
 
+        for columns in self._marks:
+            for marks, output in zip(columns, self._y, strict=False):
+                own, unread = np.nan_to_num(marks.values[span]), np.isnan(output.values[span])
+                advice = f"a mark is 1 where {output.what} holds a limit, and else 0 or empty"
+                self._refuse((own != 0) & (own != 1), rows, marks, "is neither 0 nor 1", advice)
+                advice = f"where {marks.what} is set, it must hold the limit"
+                self._refuse((own == 1) & unread, rows, output, "is NaN", advice)
+
         def stacked(columns: list[_Column]) -> Array:
             return np.array([column.values[span] for column in columns])
 
@@ -221,6 +249,7 @@ class FrameReader:
             {name: self._constant(column, rows) for name, column in self._known.items()},
             t_name,
             own_clock,
+            *(stacked(columns) if columns else None for columns in self._marks),
         )
 
     def _refuse(

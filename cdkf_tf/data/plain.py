@@ -29,6 +29,8 @@ def to_plain(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {"t": signals.t, "u": signals.u, "y": signals.y}
     if signals.y_sd is not None:
         arrays["y_sd"] = signals.y_sd
+    if signals.side is not None:
+        arrays |= {"below": record.below, "above": record.above}
     for _, pieces in signals.pieces:
         arrays |= pieces._asdict()
     return plain, arrays
@@ -43,6 +45,8 @@ def from_plain(plain: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Re
             arrays["y"],
             plain["hold"],
             y_sd=arrays.get("y_sd"),
+            below=arrays.get("below"),
+            above=arrays.get("above"),
             known=plain["known"],
             name=plain["name"],
             y_names=plain["y_names"],

@@ -52,6 +52,8 @@ class Record:
         just after that sample's reading.
     y_sd : array of shape (m, N), or one number, optional
         Each reading's known standard error. Its square adds to the diagonal of `v_cov`.
+    below, above : boolean arrays of shape (m, N), optional
+        Where one is set, y holds a limit that the reading was below, or above.
     known : dict, optional
         This record's own values of the model's fixed parameters.
     name : str, optional
@@ -74,10 +76,13 @@ class Record:
         y_names: Sequence[str] | None = None,
         u_names: Sequence[str] | None = None,
         t_name: str = "t",
+        below: Any = None,
+        above: Any = None,
     ) -> None:
         y_sd = labels.errors_in_order(y_sd, _listed(y_names) or labels.signal_names(y))
         hold = labels.holds_in_order(hold, _listed(u_names) or labels.signal_names(u))
-        signals = Signals.convert(t, u, y, hold, y_sd)
+        labels.warn_if_unpaired(y=y, below=below, above=above)
+        signals = Signals.convert(t, u, y, hold, y_sd).with_limits(below, above)
         self._signals = replace(signals, known=_as_known(known))
         self._about = Description(
             hold if isinstance(hold, str) else signals.hold,
@@ -101,6 +106,8 @@ class Record:
         y_sd: Any = None,
         known: Any = None,
         name: Any = None,
+        below: Any = None,
+        above: Any = None,
     ) -> "Record":
         """Take a record from a pandas data frame with one row for each sample.
 
@@ -123,8 +130,10 @@ class Record:
         known : column label or list of them, optional
             Columns that are constant, and are named as the fixed parameters that they set. A dict
             leads from a parameter's name to its column, or to a number.
+        below, above : column label, or a list or dict with one for each output, optional
+            Columns of 1 or True where the output's column holds a limit. None in a list is no mark.
         """
-        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known))
+        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known, None, below, above))
         return cls._from_part(reader, reader.part(), hold, name)
 
     @classmethod
@@ -140,6 +149,8 @@ class Record:
         *,
         y_sd: Any = None,
         known: Any = None,
+        below: Any = None,
+        above: Any = None,
     ) -> list["Record"]:
         """Take one record for each group of a long frame, in the order of their first rows.
 
@@ -147,7 +158,7 @@ class Record:
         rows may be interleaved. Dates count from each group's own first row. The other arguments
         are those of `from_frame`.
         """
-        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known, by))
+        reader = FrameReader(df, Request(y, u, t, time_unit, y_sd, known, by, below, above))
         records = []
         for name, rows in reader.groups():
             try:
@@ -169,6 +180,8 @@ class Record:
             y_names=reader.y_names,
             u_names=reader.u_names,
             t_name=part.t_name,
+            below=part.below,
+            above=part.above,
         )
         record._about = record._about._replace(clock=part.clock)
         return record
@@ -197,6 +210,20 @@ class Record:
     def y_sd(self) -> Array | None:
         """The readings' known standard errors, m×N, or None."""
         return None if self._signals.y_sd is None else frozen(self._signals.y_sd)
+
+    @property
+    def below(self) -> np.ndarray:
+        """Where y holds a limit that the reading was below, m×N."""
+        return self._past_limit(-1)
+
+    @property
+    def above(self) -> np.ndarray:
+        """Where y holds a limit that the reading was above, m×N."""
+        return self._past_limit(1)
+
+    def _past_limit(self, sign: int) -> np.ndarray:
+        side = 0 if self._signals.side is None else self._signals.side
+        return frozen((side == sign) & ~np.isnan(self.y))
 
     @property
     def known(self) -> dict[str, float]:
@@ -325,7 +352,7 @@ def assemble(signals: Signals, description: Description) -> Record:
 
 def with_readings(record: Record, y: Array) -> Record:
     """The same experiment with other readings, m×N."""
-    signals = replace(signals_of(record), y=np.array(y, float).reshape(record.y.shape))
+    signals = replace(signals_of(record), y=np.array(y, float).reshape(record.y.shape), side=None)
     return assemble(signals, record._about._replace(digest=None))
 
 
@@ -343,6 +370,8 @@ def digest_of(record: Record) -> str:
     content = hashlib.sha256()
     for array in (signals.t, signals.u, np.nan_to_num(signals.y, nan=np.inf)):
         content.update(array.tobytes())
+    if signals.side is not None:
+        content.update(signals.side.tobytes())
     return content.hexdigest()[:32]
 
 

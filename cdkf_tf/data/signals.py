@@ -34,6 +34,10 @@ class Signals:
     """The record's own values of fixed parameters."""
     slopes: Array | None = None
     """r×N, if an input has the cubic hold: the slopes of its spline."""
+    side: Array | None = None
+    """m×N, if some y is a limit: -1 where the reading was below it, 1 where above, and else 0."""
+    is_row: np.ndarray | None = None
+    """If times were added only to be looked at, False for those. No total starts again there."""
 
     @classmethod
     def convert(cls, t: Any, u: Any, y: Any, hold: Any, y_sd: Any = None) -> "Signals":
@@ -67,6 +71,16 @@ class Signals:
 
     def _splined(self) -> "Signals":
         return replace(self, slopes=splines.slopes_of(self.t, self.u, self.held("cubic")))
+
+    def with_limits(self, below: Any, above: Any) -> "Signals":
+        """The same, where y holds a limit wherever one of these masks is set."""
+        if below is None and above is None:
+            return self
+        low, high = _as_mask(below, "below", self.y), _as_mask(above, "above", self.y)
+        if (low & high).any():
+            where = np.argwhere(low & high)[0].tolist()
+            raise ValueError(f"y{where} is marked as both below and above: clear one mark")
+        return replace(self, side=1.0 * high - low if (low | high).any() else None)
 
     def held(self, kind: str) -> np.ndarray:
         """Which inputs have this kind of hold."""
@@ -108,6 +122,8 @@ class Signals:
             y=merged(self.y, np.nan),
             y_sd=None if self.y_sd is None else merged(self.y_sd, 0.0),
             pieces=_pieces(self.function, t, 0),
+            side=None if self.side is None else merged(self.side, 0.0),
+            is_row=merged(np.ones((1, self.t.size)), 0.0)[0] > 0,
         )
         return longer, np.searchsorted(t, times, side="right") - 1
 
@@ -149,6 +165,7 @@ class Signals:
             u=np.hstack([self.u, future.u]),
             y=np.hstack([self.y, future.y]),
             y_sd=None if self.y_sd is None else np.pad(self.y_sd, ((0, 0), (0, t.size))),
+            side=None if self.side is None else np.pad(self.side, ((0, 0), (0, t.size))),
             function=None,
             pieces=self.pieces + _pieces(future.function, times, self.t.size - 1),
         )
@@ -168,6 +185,22 @@ def as_holds(hold: Any, inputs: int) -> tuple[str, ...]:
             "inputs, or one for each"
         )
     return tuple(str(as_choice(word, f"hold[{i}]", HOLDS)) for i, word in enumerate(hold))
+
+
+def _as_mask(given: Any, name: str, y: Array) -> np.ndarray:
+    """Where a reading is past its limit. An empty cell is no mark."""
+    if given is None:
+        return np.zeros(y.shape, bool)
+    marks = np.nan_to_num(as_signals(given, name, y.shape[1], nan_ok=True))
+    if marks.shape != y.shape:
+        raise ValueError(f"{name} has {len(marks)} rows but y has {len(y)}: each output needs one")
+    for bad, fault in (
+        ((marks != 0) & (marks != 1), "is neither True nor False. The limit itself belongs in y"),
+        ((marks == 1) & np.isnan(y), "is set where y is NaN: y must hold the limit there"),
+    ):
+        if bad.any():
+            raise ValueError(f"{name}{np.argwhere(bad)[0].tolist()} {fault}")
+    return marks == 1
 
 
 def _as_errors(y_sd: Any, y: Array) -> Array:

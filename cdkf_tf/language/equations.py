@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from cdkf_tf.kernels.readings.families import FAMILIES
 from cdkf_tf.language import lines as sorting
 from cdkf_tf.language.declaration import Declaration
 from cdkf_tf.language.expressions import ZERO, Expressions, Node
@@ -16,7 +17,7 @@ from cdkf_tf.language.tokens import canonical, is_name
 
 # The distributions that may follow a ~, with their arguments.
 _STARTS = {"normal": ("mean", "sd"), "stationary": (), "diffuse": ()}
-_READINGS = {"normal": ("mean", "sd")}
+READINGS = {name: family.arguments for name, family in FAMILIES.items()}
 
 
 class Distribution(NamedTuple):
@@ -43,6 +44,8 @@ class Equations:
     readings: tuple[Distribution, ...]
     delays: tuple[int, ...]
     """Each input's dead time."""
+    rates: tuple[int, ...] = ()
+    """What each total integrates. Among the expressions, the totals are further states."""
 
 
 def read(declaration: Declaration) -> Equations:
@@ -70,13 +73,15 @@ def read(declaration: Declaration) -> Equations:
         **{name: Node("state", (), i) for i, name in enumerate(lines.states)},
     }
     names = {name: expressions.add(node, end) for name, node in leaves.items()}
-    scope = Scope(expressions, names, lines.noises, "declare it in th or inputs, or define it")
+    advice = "declare it in th or inputs, or define it"
+    scope = Scope(expressions, names, lines.noises, advice, len(lines.states))
     _require_known(statements, lines, scope)
     for name in sorting.in_order_of_use(lines.definitions):
         names[name] = scope.value(lines.definitions[name].right)
     changes = [_change(line, scope) for line in lines.states.values()]
     starts = tuple(_start(lines.starts[name], scope) for name in lines.states)
-    readings = tuple(_distribution(line, _READINGS, scope) for line in lines.readings.values())
+    readings = tuple(distribution(line.right, READINGS, scope, line) for line in lines.readings.values())
+    scope.require_instant((one for change in changes for one in change.values()), "by a state")
     _require_used(statements, lines, parameters, free)
     return Equations(
         declaration,
@@ -89,6 +94,7 @@ def read(declaration: Declaration) -> Equations:
         starts,
         readings,
         tuple(scope.delays[i][0] if i in scope.delays else ZERO for i in range(len(inputs))),
+        tuple(scope.rates),
     )
 
 
@@ -141,7 +147,8 @@ def _start(line: Statement, scope: Scope) -> Distribution:
     if line.sign == "=":
         start = Distribution("normal", (scope.value(line.right), ZERO), line.right.place)
     else:
-        start = _distribution(line, _STARTS, scope)
+        start = distribution(line.right, _STARTS, scope, line)
+    scope.require_instant(start.arguments, "by a start")
     if any(scope.expressions.signals[argument] for argument in start.arguments):
         term = next(term for term in names_in(line.right) if _varies(term, scope))
         raise term.place.error(
@@ -155,24 +162,29 @@ def _varies(term: Term, scope: Scope) -> bool:
     return term.word in scope.names and bool(scope.expressions.signals[scope.names[term.word]])
 
 
-def _distribution(
-    line: Statement, families: Mapping[str, tuple[str, ...]], scope: Scope
+def distribution(
+    call: Term, families: Mapping[str, tuple[str, ...]], scope: Scope, line: Statement | None = None
 ) -> Distribution:
-    call = line.right
+    """What follows a ~, which must be one of these families."""
     if call.kind != "call" or call.word not in families:
         forms = " or ".join(f"{name}({', '.join(wanted)})" for name, wanted in families.items())
-        what = "a start" if line.is_start else "a reading"
+        what = "a reading" if families is READINGS else "a start"
         guess = nearest(call.word, families) if call.kind in ("call", "name") else ""
-        start = f". A start is written {line.name}(0) ~ ..." if call.word in _STARTS else ""
-        raise call.place.error(
-            f"this is no distribution of {what}{guess}: write {forms}"
-            + ("" if line.is_start else start)
-        )
+        if line is not None and not line.is_start and call.word in _STARTS:
+            forms += f". A start is written {line.name}(0) ~ ..."
+        raise call.place.error(f"this is no distribution of {what}{guess}: write {forms}")
     require_arguments(call, families[call.word])
     arguments = tuple(map(scope.value, call.parts))
     for role, term, argument in zip(families[call.word], call.parts, arguments, strict=True):
-        if role == "sd" and (scope.expressions.constant(argument) or 0) < 0:
+        value = scope.expressions.constant(argument)
+        if value is None:
+            continue
+        if role == "sd" and value < 0:
             raise term.place.error("a standard deviation cannot be negative: remove the sign")
+        if role in ("scale", "df", "size", "trials") and value <= 0:
+            raise term.place.error(f"the {role} of {call.word} must be above 0: correct it")
+        if role == "p" and not 0 <= value <= 1:
+            raise term.place.error("p is a chance, between 0 and 1: correct it")
     return Distribution(call.word, arguments, call.place)
 
 

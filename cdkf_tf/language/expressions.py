@@ -17,7 +17,7 @@ from cdkf_tf.parameters.table import Table
 MOST_NODES = 10_000
 ZERO, ONE = 0, 1
 """The positions of those two numbers."""
-SIGNALS = frozenset({"state", "input", "time"})
+SIGNALS = frozenset({"state", "input", "time", "span"})
 # The operations that are not defined everywhere, and which argument decides that.
 _PARTIAL = {"sqrt": 0, "log": 0, "^": 0, "/": 1}
 
@@ -186,11 +186,20 @@ class Expressions:
         return sorted(found)
 
     def evaluate(
-        self, wanted: Sequence[int], read: Callable[[Node], Any], *, tensors: bool
+        self,
+        wanted: Sequence[int],
+        read: Callable[[Node], Any],
+        *,
+        tensors: bool,
+        given: Mapping[int, Any] | None = None,
     ) -> list[Any]:
-        """Compute some expressions. `read` gives the value of a parameter or a signal."""
-        values: dict[int, Any] = {}
-        for position in self.needed(wanted):
+        """Compute some expressions. `read` gives the value of a parameter or a signal.
+
+        `given` holds the values of some positions, which are then not computed.
+        """
+        values = dict(given or {})
+        rest = set(range(len(self.nodes))).difference(values) if values else None
+        for position in self.needed(wanted, rest):
             node = self.nodes[position]
             parts = [values[part] for part in node.parts]
             if node.kind == "number":

@@ -1,5 +1,6 @@
 """Find out whether equations are linear in the states and inputs, and their coefficients if so."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from cdkf_tf.language.equations import Equations
@@ -27,14 +28,37 @@ class Obstacle(NamedTuple):
 
 def coefficients(equations: Equations) -> Linear | Obstacle:
     """The equations as sums. Their coefficients are added to the equations' expressions."""
-    expressions = equations.expressions
     means, sds = zip(*(reading.arguments for reading in equations.readings), strict=True)
+    return _linear(equations, means, sds)
+
+
+def dynamics(equations: Equations) -> Linear | Obstacle:
+    """The same whatever the readings. What a total sums counts, and the means are the states."""
+    found, states = _linear(equations, equations.rates, ()), range(len(equations.states))
+    if isinstance(found, Obstacle):
+        return found
+    return found._replace(means=[{("state", i): ONE} for i in states])
+
+
+def _linear(equations: Equations, means: Sequence[int], sds: Sequence[int]) -> Linear | Obstacle:
+    expressions, n = equations.expressions, len(equations.drift)
+    forms = forms_of(expressions, [*equations.drift, *means])
+    if isinstance(forms, Obstacle):
+        return forms
+    for size in (*(size for row in equations.noise for size in row), *sds):
+        if expressions.signals[size]:
+            return Obstacle(expressions.places[size], "makes the size of a noise vary")
+    return Linear(forms[:n], forms[n:])
+
+
+def forms_of(expressions: Expressions, wanted: Sequence[int]) -> list[Form] | Obstacle:
+    """Some expressions as sums."""
     forms: dict[int, Form] = {}
 
     def form_of(position: int) -> Form:
         return forms.get(position, {CONSTANT: position} if position != ZERO else {})
 
-    for position in expressions.needed([*equations.drift, *means]):
+    for position in expressions.needed(wanted):
         if expressions.signals[position]:
             parts = list(map(form_of, expressions.nodes[position].parts))
             form = _form(expressions, position, parts)
@@ -43,10 +67,7 @@ def coefficients(equations: Equations) -> Linear | Obstacle:
                 cause = "depends on t" if timed else "is not linear in the states and inputs"
                 return Obstacle(expressions.places[position], cause)
             forms[position] = {key: one for key, one in form.items() if one != ZERO}
-    for size in (*(size for row in equations.noise for size in row), *sds):
-        if expressions.signals[size]:
-            return Obstacle(expressions.places[size], "makes the size of a noise vary")
-    return Linear(list(map(form_of, equations.drift)), list(map(form_of, means)))
+    return list(map(form_of, wanted))
 
 
 def _form(expressions: Expressions, position: int, parts: list[Form]) -> Form | None:

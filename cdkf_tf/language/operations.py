@@ -66,3 +66,5 @@ FUNCTIONS = {
     "delayed": ("input", "time"),
 }
 """The functions that a text may call, with their arguments."""
+SUMS = {"total": ("rate",), "average": ("x",)}
+"""Those that only a reading may call. They run from the row before."""

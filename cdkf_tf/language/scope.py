@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
-from cdkf_tf.language.expressions import ONE, ZERO, Expressions
-from cdkf_tf.language.operations import FUNCTIONS
+from cdkf_tf.kernels.readings.families import FAMILIES
+from cdkf_tf.language.expressions import ONE, ZERO, Expressions, Node
+from cdkf_tf.language.operations import FUNCTIONS, SUMS
 from cdkf_tf.language.places import Place, nearest
 from cdkf_tf.language.syntax import Term, fold
 
@@ -21,13 +22,21 @@ class Scope:
     """The names that a term may use. `advice` says what to do about any other."""
 
     def __init__(
-        self, expressions: Expressions, names: dict[str, int], noises: Collection[str], advice: str
+        self,
+        expressions: Expressions,
+        names: dict[str, int],
+        noises: Collection[str],
+        advice: str,
+        signals: int = 0,
     ) -> None:
         self.expressions, self.names = expressions, names
         self._noises, self._advice = noises, advice
         self._inputs = {name for name, i in names.items() if expressions.nodes[i].kind == "input"}
         self.delays: dict[int, tuple[int, Place]] = {}
         """For each input that is used, its dead time and its first use."""
+        self._signals = signals
+        self.rates: list[int] = []
+        """What each total integrates. Totals are states, numbered on from `signals`."""
 
     def value(self, term: Term) -> int:
         """The position of a term that is no state's line."""
@@ -124,6 +133,8 @@ class Scope:
 
     def _call(self, term: Term, values: list[int]) -> int:
         name, place, expressions = term.word, term.place, self.expressions
+        if name in SUMS and name not in expressions.tables and self._signals:
+            return self._summed(term, values)
         if name not in FUNCTIONS and name not in expressions.tables:
             raise self._no_function(term)
         require_arguments(term, FUNCTIONS.get(name, ("x",)))
@@ -140,6 +151,27 @@ class Scope:
             return functools.reduce(functools.partial(expressions.apply, name, place), values)
         return expressions.apply(name, place, *values)
 
+    def _summed(self, term: Term, values: list[int]) -> int:
+        require_arguments(term, SUMS[term.word])
+        self.require_instant(values, f"within {term.word}")
+        self.rates += [] if values[0] in self.rates else values
+        state = Node("state", (), self._signals + self.rates.index(values[0]))
+        total = self.expressions.add(state, term.place)
+        if term.word == "total":
+            return total
+        span = self.expressions.add(Node("span"), term.place)
+        return self.expressions.apply("/", term.place, total, span)
+
+    def require_instant(self, wanted: Iterable[int], where: str) -> None:
+        """Refuse expressions that rest on a total."""
+        for position in self.expressions.needed(wanted) if self.rates else ():
+            node = self.expressions.nodes[position]
+            if node.kind == "state" and node.value >= self._signals:
+                raise self.expressions.places[position].error(
+                    f"only a reading can use a total or an average, but this one is used {where}: "
+                    "write a state for it"
+                )
+
     def _no_function(self, term: Term) -> ValueError:
         name, known = term.word, [*FUNCTIONS, *self.expressions.tables]
         place = term.place._replace(end=term.place.start + len(name))
@@ -149,6 +181,10 @@ class Scope:
             )
         if name in self.names:
             return place.error(f"{name} is no function: write {name} alone, or {name} * (...)")
+        if name in SUMS:
+            return place.error(f"{name} may only stand within a reading")
+        if name in FAMILIES and name != "normal":
+            return place.error(f"{name} may only follow a ~, as in y ~ {name}(...)")
         if name in ("normal", "stationary", "diffuse"):
             return place.error(f"{name} may only follow a ~, as in x(0) ~ {name}(...)")
         guess = nearest(_OTHER_NAMES.get(name, name), known)

@@ -44,6 +44,8 @@ class Named:
         by: Any = None,
         y_sd: Any = None,
         known: Any = None,
+        below: Any = None,
+        above: Any = None,
         columns: Mapping[str, Any] | None = None,
         fill: bool = False,
         sheet: str | int | None = None,
@@ -65,7 +67,7 @@ class Named:
         source : data frame, path of a CSV or Excel file, or open file
         t : column label, or those of the dates and of the times of day, optional
             By default a frame's index, or else the column t, or else the row numbers.
-        time_unit, hold, y_sd, known
+        time_unit, hold, y_sd, known, below, above
             As for `Record.from_frame`. Dates become `time_unit`, and numbers stay as they are.
         by : column label or list of them, optional
             The result is then a list, with a record for each group of rows.
@@ -104,7 +106,7 @@ class Named:
         spelling = Spelling(
             sheet, sep, decimal, encoding, na_values, dayfirst, date_format, time_zone
         )
-        request = Request(y, u, t, time_unit, y_sd, known, by)
+        request = Request(y, u, t, time_unit, y_sd, known, by, below, above)
         return reader.read(source, request, hold, columns, fill, spelling)
 
     def _shown(self, heading: str) -> str:

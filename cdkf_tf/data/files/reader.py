@@ -30,7 +30,8 @@ def read(
     """A Record, or with `request.by` a list of them."""
     spelling.check()
     seconds_in(request.time_unit)
-    names = [*request.y, *request.u, *_named_in(request.y_sd), *_named_in(request.known)]
+    options = {name: getattr(request, name) for name in ("y_sd", "known", "below", "above")}
+    names = [*request.y, *request.u, *(name for one in options.values() for name in _named_in(one))]
     label_of = {**{name: name for name in names}, **_renamed(columns, names)}
     wanted = Wanted(tuple(label_of.values()), _listed(request.t, "t"), _listed(request.by, "by"))
     if len(wanted.times) > 2:
@@ -45,7 +46,6 @@ def read(
     if fill:
         gaps.fill(frame, request.u, hold, t, wanted.groups)
     arguments = (list(request.y), list(request.u), t, request.time_unit, hold)
-    options = {"y_sd": request.y_sd, "known": request.known}
     try:
         if wanted.groups:
             return Record.from_groups(frame, list(wanted.groups), *arguments, **options)

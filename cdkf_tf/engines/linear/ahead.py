@@ -17,19 +17,19 @@ from cdkf_tf.kernels.linear import estimates
 from cdkf_tf.support.arrays import Array
 
 
-class _Moves(NamedTuple):
+class Moves(NamedTuple):
     """A stack of maps x ← Φ x + drive + N(0, Q)."""
 
     Phi: Array
     drive: Array
     Q: Array
 
-    def at(self, where: np.ndarray) -> "_Moves":
-        return _Moves(self.Phi[where], self.drive[where], self.Q[where])
+    def at(self, where: np.ndarray) -> "Moves":
+        return Moves(self.Phi[where], self.drive[where], self.Q[where])
 
-    def then(self, later: "_Moves") -> "_Moves":
+    def then(self, later: "Moves") -> "Moves":
         Phi = later.Phi
-        return _Moves(
+        return Moves(
             Phi @ self.Phi, Phi @ self.drive + later.drive, Phi @ self.Q @ Phi.mT + later.Q
         )
 
@@ -41,7 +41,7 @@ def predict(discretisation: Discretisation, batch: Batch, values: Array, horizon
     )
     (Phi, Gamma, Q), (H, D, R) = ([part.numpy() for part in group] for group in system)
     n, index = H.shape[1], steps.index
-    single = _Moves(Phi[index], Gamma[index] @ steps.samples.v[: steps.count], Q[index])
+    single = Moves(Phi[index], Gamma[index] @ steps.samples.v[: steps.count], Q[index])
 
     # Entry 0 is the prior, before the first reading, and entry k + 1 the filter after sample k.
     A0 = np.asarray(diffuse.initial(system[0].Phi, system[1].H, discretisation.diffuse))
@@ -53,7 +53,7 @@ def predict(discretisation: Discretisation, batch: Batch, values: Array, horizon
 
     origin = np.maximum(np.arange(batch.t.size) - min(horizon, batch.t.size) + 1, 0)
     with np.errstate(over="ignore", invalid="ignore"):
-        move = _between(single, np.append(0, steps.step_of)[origin], steps.step_of)
+        move = between(single, np.append(0, steps.step_of)[origin], steps.step_of)
         mean = move.Phi @ x[origin] + move.drive
         cov = move.Phi @ P[origin] @ move.Phi.mT + move.Q
         y_mean = H @ mean + D @ steps.samples.u[steps.step_of]
@@ -61,14 +61,14 @@ def predict(discretisation: Discretisation, batch: Batch, values: Array, horizon
     discretisation.require_finite(values, mean, cov, y_mean, y_cov)
     if A0.any():
         A, size = move.Phi @ A[origin], np.square(move.Phi @ whole[origin]).sum(-1)
-        cov, y_cov = _unknown(cov, A, size), _unknown(y_cov, H @ A, size @ np.square(H).T)
+        cov, y_cov = with_unknown(cov, A, size), with_unknown(y_cov, H @ A, size @ np.square(H).T)
     return Moments(mean[:, :, 0].T, cov, y_mean[:, :, 0].T, y_cov)
 
 
-def _between(single: _Moves, first: np.ndarray, last: np.ndarray) -> _Moves:
+def between(single: Moves, first: np.ndarray, last: np.ndarray) -> Moves:
     """For each pair, the map from the state at step `first` to that at step `last`."""
     count, n, _ = single.Phi.shape
-    total = _Moves(
+    total = Moves(
         np.tile(np.eye(n), (first.size, 1, 1)),
         np.zeros((first.size, n, 1)),
         np.zeros((first.size, n, n)),
@@ -86,7 +86,7 @@ def _between(single: _Moves, first: np.ndarray, last: np.ndarray) -> _Moves:
     return total
 
 
-def _unknown(cov: Array, A: Array, size: Array) -> Array:
+def with_unknown(cov: Array, A: Array, size: Array) -> Array:
     """`cov` with ±infinity where the diffuse part A shows above the rounding of `size`."""
     norms = np.linalg.norm(A, axis=-1, keepdims=True)
     shows = norms > diffuse.ROUNDING * np.sqrt(size)[:, :, None]

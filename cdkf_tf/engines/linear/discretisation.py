@@ -65,9 +65,14 @@ class Discretisation:
         recent = batch.memo.get("delayed", lambda: Cache(2))
         return recent.get(delays.tobytes(), lambda: delayed(batch, delays))
 
-    def admit(self, batch: Batch, per_step: int, copies: int = 1) -> None:
-        """Refuse data that do not fit the model, or the memory at `per_step` floats a step."""
-        n, r, m = self.structure.n, self.structure.r, self.structure.m
+    def admit(self, batch: Batch, per_step: int, copies: int = 1, *, outputs: int = 0) -> None:
+        """Refuse data that do not fit the model, or the memory at `per_step` floats a step.
+
+        `outputs` is the number of readings, if those are not simply the outputs.
+        """
+        n, r, m = self.structure.n, self.structure.r, outputs or self.structure.m
+        if batch.has_limits and not outputs:
+            raise ValueError("this needs exact readings, but some are below or above a limit")
         if batch.m != m:
             raise ValueError(f"y has {batch.m} rows but H has {m}: each output needs a row in both")
         if batch.r != r:

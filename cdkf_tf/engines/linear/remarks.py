@@ -19,7 +19,7 @@ def find(structure: Structure, batch: Batch, values: Array, *, dangers_only: boo
     """The dangers, and unless `dangers_only` also each of the four checks that fails."""
     matrices = structure.evaluate(values)
     found = (
-        _growth(matrices, batch),
+        growth(matrices, batch),
         _hidden(structure, matrices),
         _flat_prior(structure, batch),
         _jumps(structure, matrices, batch),
@@ -33,7 +33,7 @@ def find(structure: Structure, batch: Batch, values: Array, *, dangers_only: boo
     return [remark._replace(text=structure.reword(remark.text)) for remark in remarks]
 
 
-def _growth(matrices: Matrices, batch: Batch) -> str | None:
+def growth(matrices: Matrices, batch: Batch) -> str | None:
     modes = np.linalg.eigvals(matrices.F)
     longest = (batch.t[batch.starts + batch.sizes - 1] - batch.t[batch.starts]).max()
     growing = modes[(modes.real * longest > _GROWTH) & (modes.real > 1e-7 * np.abs(modes).max())]

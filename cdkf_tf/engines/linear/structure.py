@@ -89,7 +89,8 @@ class Structure:
         self.is_diffuse = bool(self.diffuse.any())
         self.declared = self.evaluate(parameters.values)
 
-    def _unchecked(self, values: Array) -> Matrices:
+    def unchecked(self, values: Array) -> Matrices:
+        """The matrices as arrays, whether or not they make a model."""
         with self.blaming(values):
             return Matrices(*(tensor.numpy() for tensor in self.graph(tf.constant(values))))
 
@@ -104,7 +105,7 @@ class Structure:
 
     def evaluate(self, values: Array) -> Matrices:
         """The matrices as arrays. Raises UndefinedLikelihoodError if they make no model."""
-        matrices = self._unchecked(values)
+        matrices = self.unchecked(values)
         for name, matrix in matrices._asdict().items():
             if not np.isfinite(matrix).all():
                 raise self.undefined(f"{name} holds NaN or infinity", values)
@@ -139,9 +140,9 @@ class Structure:
         free = self.parameters.free
         random = np.random.default_rng(0)
         shares = random.permutation(np.linspace(0.3, 1, free.size)) * (-1) ** np.arange(free.size)
-        sizes, here = np.abs(values[free]), self._unchecked(values)
+        sizes, here = np.abs(values[free]), self.unchecked(values)
         for i in np.flatnonzero(sizes == 0):
-            there = self._unchecked(values + _GENERIC * (np.arange(values.size) == free[i]))
+            there = self.unchecked(values + _GENERIC * (np.arange(values.size) == free[i]))
             sizes[i] = not (np.array_equal(here.F, there.F) and np.array_equal(here.H, there.H))
         return shares * sizes
 
@@ -155,7 +156,7 @@ class Structure:
         values = parameters.values.copy()
         values[free] += np.where(start + change <= parameters.upper[free], change, -change)
         values = np.clip(values, parameters.lower, parameters.upper)
-        moved = self._unchecked(values)
+        moved = self.unchecked(values)
         return moved if np.isfinite(moved.F).all() and np.isfinite(moved.H).all() else self.declared
 
     @functools.cached_property
@@ -163,7 +164,7 @@ class Structure:
         """Which parameters, the fixed ones too, enter F, G, w_cov or forcing, as a NaN shows."""
         declared, found = self.parameters.values, []
         for i in range(declared.size):
-            there = self._unchecked(np.where(np.arange(declared.size) == i, np.nan, declared))
+            there = self.unchecked(np.where(np.arange(declared.size) == i, np.nan, declared))
             parts = (there.F, there.G, there.w_cov, there.forcing)
             found.append(any(np.isnan(part).any() for part in parts))
         return np.array(found, bool)

@@ -26,7 +26,7 @@ _MEANS_AGREE = 10
 _NEGLIGIBLE = 1e-6
 
 
-class _Pass:
+class Pass:
     """A pass of the filter that a second one with finer steps has confirmed."""
 
     def __init__(self, course: Course, values: Array, steps: Steps | None = None) -> None:
@@ -117,7 +117,8 @@ class _Pass:
         )
 
 
-def _unread(steps: Steps) -> Steps:
+def unread_steps(steps: Steps) -> Steps:
+    """The same steps with no reading."""
     zeros = tf.zeros_like(steps.sample.y)
     return steps._replace(sample=steps.sample._replace(y=zeros, observed=zeros))
 
@@ -134,12 +135,12 @@ def _at_samples(course: Course, found: Passage) -> Moments:
 
 def passage_of(course: Course, values: Array) -> Passage:
     """All that the filter finds, as arrays over the steps."""
-    return _Pass(course, values).found
+    return Pass(course, values).found
 
 
 def filter_batch(course: Course, values: Array) -> Filtering:
     """Filter the records, and return the results end to end."""
-    run = _Pass(course, values)
+    run = Pass(course, values)
     *_, B, innovation = run.read(run.found.expected)
     white = np.linalg.solve(np.linalg.cholesky(B), innovation)[course.batch.step_of, :, 0].T
     missing = np.isnan(np.hstack([record.y for record in course.batch.records]))
@@ -148,17 +149,17 @@ def filter_batch(course: Course, values: Array) -> Filtering:
 
 def free_run(course: Course, values: Array) -> Moments:
     """The states and outputs given no reading at all."""
-    return _at_samples(course, _Pass(course, values, _unread(course.steps)).found)
+    return _at_samples(course, Pass(course, values, unread_steps(course.steps)).found)
 
 
 def smooth(course: Course, values: Array) -> Moments:
     """Smooth one record, about the path of its filter."""
-    run = _Pass(course, values)
+    run = Pass(course, values)
     count = course.batch.count
     shift, S = (part.numpy()[:count] for part in smoother.smoothed(run.history(), np.int32(count)))
     P = S @ S.mT
     # Steps of no length and with no impulse give the outputs at the smoothed states.
-    sample = _unread(course.steps).sample
+    sample = unread_steps(course.steps).sample
     sample = sample._replace(v=tf.zeros_like(sample.v), variance=tf.zeros_like(sample.variance))
     still = course.steps._replace(length=tf.zeros_like(course.steps.length), sample=sample)
     everywhere = Restarts(np.ones(len(P), bool), Belief(run.found.belief.x + shift, P))
@@ -171,7 +172,7 @@ def draw_states(course: Course, values: Array, draws: int, random: np.random.Gen
     n, m = course.structure.n, course.structure.m
     require_memory(32 * draws * n * batch.count, f"{draws} draws of the states")
     course.admit(3 * paths.AT_A_TIME * (3 * n + m))
-    run = _Pass(course, values)
+    run = Pass(course, values)
     drawn = paths.draw(batch, run.history(), run.found.belief.x[batch.step_of], draws, random)
     return np.maximum(drawn, np.where(course.structure.nonnegative, 0, -np.inf)[:, None], out=drawn)
 
@@ -184,7 +185,7 @@ def predict(course: Course, values: Array, steps: int) -> Moments:
     batch = course.batch
     if steps >= batch.t.size:
         return free_run(course, values)
-    run, unread = _Pass(course, values), _unread(course.steps)
+    run, unread = Pass(course, values), unread_steps(course.steps)
     chosen = np.zeros(batch.count, bool)
     chosen[batch.step_of[:-1] + 1] = True
     found = run.found

@@ -12,6 +12,11 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.readings.family import ONE, Family
 
+IMPOSSIBLE = (
+    "the model gives the reading at {} no chance, as where the mean of a count is not above 0, a "
+    "logarithm is not defined, or neither the reading nor the state has any noise"
+)
+
 
 class Setting(NamedTuple):
     """All but the signals that a reading's arguments may depend on."""

@@ -62,8 +62,8 @@ class Updated(NamedTuple):
     state: Estimate
     chi: tf.Tensor
     """NaN if a reading meets more diffuse directions than it can fix."""
-    counted: tf.Tensor
-    """m×1, with 1 for each reading that is in chi."""
+    log_chances: tf.Tensor
+    """m×1: each reading's part of -chi, or NaN if it does not count."""
     before: tuple[tf.Tensor, tf.Tensor]
     """The signals' mean and covariance just before each reading, stacked."""
 
@@ -79,7 +79,7 @@ def update(
         P = tf.pad(state.P, [[0, q], [0, q]]) + tf.pad(signals.R, [[n, 0], [n, 0]])
         U = tf.pad(state.U, [[0, q], [0, 0]]) if tf.is_tensor(state.U) else ()
         state = Estimate(tf.pad(state.x, [[0, q], [0, 0]]), P, U, state.unknown)
-    origin, chi, counted, before = state.x, tf.zeros((), tf.float64), [], []
+    origin, chi, logs, before = state.x, tf.zeros((), tf.float64), [], []
     for j, output in enumerate(readings.outputs):
         mean = signals.mean + product(H, state.x - origin) if j else signals.mean
         before.append((mean, product(H, state.P, transpose(H))))
@@ -91,12 +91,12 @@ def update(
         )
         state, term, counts = _take(readings, output, observed, seen, (setting, state, mean, H))
         chi += term
-        counted.append(tf.cast(counts, tf.float64))
+        logs.append(tf.where(counts, -tf.stop_gradient(term), np.float64(np.nan)))
     U = state.U[:n] if tf.is_tensor(state.U) else ()
     return Updated(
         Estimate(state.x[:n], state.P[:n, :n], U, state.unknown),
         chi,
-        tf.stack(counted)[:, None],
+        tf.stack(logs)[:, None],
         _each(lambda *parts: tf.stack(parts), *before),
     )
 
