@@ -86,6 +86,19 @@ class Filtering(NamedTuple):
     standardized: Array
     """m×N, with NaN for a reading that does not count."""
     chi: float
+    terms: Array | None = None
+    """Each sample's part of chi, if the readings are not all Gaussian."""
+
+
+def terms_of(filtering: Filtering) -> Array:
+    """Each sample's part of chi, but for a constant."""
+    if filtering.terms is not None:
+        return filtering.terms
+    seen, cov = np.isfinite(filtering.standardized).T, filtering.moments.y_cov
+    seen = seen & np.isfinite(np.einsum("kii->ki", cov))
+    both = seen[:, :, None] & seen[:, None, :]
+    logdet = np.linalg.slogdet(np.where(both, cov, np.eye(seen.shape[1])))[1]
+    return (logdet + np.square(np.where(seen, filtering.standardized.T, 0)).sum(1)) / 2
 
 
 class Remark(NamedTuple):

@@ -80,7 +80,9 @@ def read(declaration: Declaration) -> Equations:
         names[name] = scope.value(lines.definitions[name].right)
     changes = [_change(line, scope) for line in lines.states.values()]
     starts = tuple(_start(lines.starts[name], scope) for name in lines.states)
-    readings = tuple(distribution(line.right, READINGS, scope, line) for line in lines.readings.values())
+    readings = tuple(
+        distribution(line.right, READINGS, scope, line) for line in lines.readings.values()
+    )
     scope.require_instant((one for change in changes for one in change.values()), "by a state")
     _require_used(statements, lines, parameters, free)
     return Equations(

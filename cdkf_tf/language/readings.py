@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.readings.families import FAMILIES
@@ -15,6 +16,9 @@ from cdkf_tf.language.places import Place
 from cdkf_tf.language.scope import Scope
 from cdkf_tf.language.syntax import parse_expression
 from cdkf_tf.language.tokens import canonical
+from cdkf_tf.support.arrays import Array
+
+_ONE = np.float64(1)
 
 
 class Sensing(NamedTuple):
@@ -26,12 +30,13 @@ class Sensing(NamedTuple):
     """What each total integrates."""
     signals: int
     parameters: tuple[str, ...]
+    reads_states: bool = False
 
     @classmethod
     def of(cls, equations: Equations) -> "Sensing":
         """The readings of a model's text, whose signals are its states."""
         names, states = tuple(equations.declaration.th), len(equations.states)
-        return cls(equations.expressions, equations.readings, equations.rates, states, names)
+        return cls(equations.expressions, equations.readings, equations.rates, states, names, True)
 
     @classmethod
     def parse(cls, texts: Any, outputs: int, inputs: int, parameters: Sequence[str]) -> "Sensing":
@@ -75,6 +80,30 @@ class Sensing(NamedTuple):
 
         found = self.expressions.evaluate(wanted, read, tensors=True, given=given)
         return [tf.convert_to_tensor(one, tf.float64) for one in found]
+
+    def predictors(self, inputs: int, values: Array) -> tuple[Array, Array, Array]:
+        """Each reading's one linear feature: its slopes by the signals and inputs, and its offset.
+
+        A total counts as its rate. NaN stands for what is not constant.
+        """
+        outputs, rows = self.outputs(), []
+
+        def feature(output: Written, point: tf.Tensor) -> tf.Tensor:
+            x, u = (tf.unstack(part) for part in tf.split(point, [self.signals, inputs]))
+            setting = Setting(np.nan * _ONE, _ONE, u, values)
+            return output.features(setting, [*x, *self.evaluate(self.rates, setting, x)])[0]
+
+        for output in outputs:
+            anywhere = tf.constant(np.full(self.signals + inputs, np.nan))
+            rows.append(np.append(anywhere, np.nan))
+            if output.link:
+                with tf.GradientTape() as tape:
+                    tape.watch(anywhere)
+                    found = feature(output, anywhere)
+                slopes = tape.gradient(found, anywhere, unconnected_gradients="zero")
+                rows[-1] = np.append(slopes, feature(output, tf.zeros_like(anywhere)))
+        H, D, offset = np.split(np.array(rows), [self.signals, self.signals + inputs], 1)
+        return H, D, offset
 
     def outputs(self) -> tuple["Written", ...]:
         """An Output for each reading."""
@@ -127,7 +156,9 @@ def _features(expressions: Expressions, reading: Distribution) -> tuple[tuple[in
     used = moving(expressions.needed(reading.arguments))
     for position in used:
         kind, parts, _ = nodes[position]
-        adds = kind in ("state", "negative", "+", "-") or (kind == "where" and not moving(parts[:1]))
+        adds = kind in ("state", "negative", "+", "-") or (
+            kind == "where" and not moving(parts[:1])
+        )
         if (adds or is_scaled(position)) and linear.issuperset(moving(parts)):
             linear.add(position)
 
@@ -140,7 +171,9 @@ def _features(expressions: Expressions, reading: Distribution) -> tuple[tuple[in
         if nodes[location].kind == "exp" and nodes[location].parts[0] in linear:
             return nodes[location].parts, "exp"
 
-    feeding = [part for position in used if position not in linear for part in nodes[position].parts]
+    feeding = [
+        part for position in used if position not in linear for part in nodes[position].parts
+    ]
     features = set()
     for position in linear.intersection([*reading.arguments, *feeding]):
         while len(moving(nodes[position].parts)) == 1:

@@ -8,7 +8,8 @@ import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.record import Record, as_records, batch_of, blanked, digest_of
-from cdkf_tf.engines.protocol import Engine, Filtering, Likelihood, Moments, Total
+from cdkf_tf.engines.protocol import Engine, Filtering, Likelihood, Moments, Total, terms_of
+from cdkf_tf.engines.readings.engine import joined_residuals
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.likelihood.chi import Chi
 from cdkf_tf.parameters.layout import Layout, Owner
@@ -124,11 +125,10 @@ class Problem:
             return self.engine.filter(self.batch, values)
         parts = [self.engine.filter(*pair) for pair in zip(self.batch.parts, values, strict=True)]
         mean, cov, y_mean, y_cov = zip(*(part.moments for part in parts), strict=True)
-        return Filtering(
-            Moments(np.hstack(mean), np.vstack(cov), np.hstack(y_mean), np.vstack(y_cov)),
-            np.hstack([part.standardized for part in parts]),
-            sum(part.chi for part in parts),
-        )
+        moments = Moments(np.hstack(mean), np.vstack(cov), np.hstack(y_mean), np.vstack(y_cov))
+        is_gaussian = all(part.terms is None for part in parts)
+        terms = None if is_gaussian else np.concatenate(list(map(terms_of, parts)))
+        return Filtering(moments, joined_residuals(parts), sum(part.chi for part in parts), terms)
 
     def _likelihood(self) -> Likelihood:
         return self.engine.likelihood(self.batch)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdkf_tf.engines.protocol import Filtering
+from cdkf_tf.engines.protocol import terms_of
 from cdkf_tf.inference.profile.quantity import Region
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.support.arrays import Array
@@ -42,7 +42,7 @@ def by_sample(problem: Problem, region: Region) -> list[Scores]:
         terms, slopes = np.zeros((len(sds), len(moves))), np.zeros((*sds.shape, len(moves)))
         for j, move in enumerate(moves):
             up, down = problem.filter(x + move), problem.filter(x - move)
-            terms[:, j] = (_terms(down) - _terms(up)) / 2
+            terms[:, j] = (terms_of(down) - terms_of(up)) / 2
             change = (up.moments.y_mean - down.moments.y_mean).T / 2
             np.divide(change, sds, out=slopes[..., j], where=counts & np.isfinite(sds))
     found, sizes = [], region.sizes()[:, None]
@@ -55,14 +55,6 @@ def by_sample(problem: Problem, region: Region) -> list[Scores]:
         if rows.size:
             found.append(Scores(terms[rows], slopes[rows][counts[rows]], basis))
     return found
-
-
-def _terms(filtering: Filtering) -> Array:
-    seen, cov = np.isfinite(filtering.standardized).T, filtering.moments.y_cov
-    seen = seen & np.isfinite(np.einsum("kii->ki", cov))
-    both = seen[:, :, None] & seen[:, None, :]
-    logdet = np.linalg.slogdet(np.where(both, cov, np.eye(seen.shape[1])))[1]
-    return (logdet + np.square(np.where(seen, filtering.standardized.T, 0)).sum(1)) / 2
 
 
 def _moves(region: Region, slots: np.ndarray) -> Array:

@@ -11,7 +11,8 @@ from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear import checks
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.engine import LinearEngine
-from cdkf_tf.engines.linear.structure import Matrices, Structure
+from cdkf_tf.engines.linear.structure import Matrices, Structure, require_outputs
+from cdkf_tf.engines.readings.engine import dynamics_of, require_gaussian, with_readings
 from cdkf_tf.inference.objective import one_by_one
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, statespace
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _GRADIENTS = ("autodiff", "sensitivity")
+_BY_SENSITIVITIES = ('the gradient by "sensitivity"', 'use "autodiff"')
 
 
 class Model(BaseModel[LinearEngine]):
@@ -58,6 +60,9 @@ class Model(BaseModel[LinearEngine]):
         A constant term of the drift. It does not move a stationary start's mean from `x0_mean`.
     delay : one number or shape (r,), optional
         Each input's dead time. A delayed input is 0 before the record begins.
+    readings : list of str, optional
+        Readings of other kinds, such as `["poisson(exp(y0))"]`. There y0, y1, … stand for
+        H x + D u + y_offset + v, so `v_cov` is mostly 0, and u0, u1, … for the inputs.
     solver : {"dopri5", "bdf", "exact"}
         TensorFlow Probability's Dormand–Prince or BDF, or the matrix exponential.
     rtol, atol, max_steps : float, float, int
@@ -81,6 +86,7 @@ class Model(BaseModel[LinearEngine]):
         y_offset: Any = None,
         forcing: Any = None,
         delay: Any = None,
+        readings: Any = None,
         solver: str = "dopri5",
         rtol: float = 1e-10,
         atol: float = 1e-14,
@@ -88,7 +94,8 @@ class Model(BaseModel[LinearEngine]):
     ) -> None:
         given = Matrices(F, C, G, H, x0_mean, x0_cov, w_cov, v_cov, D, y_offset, delay, forcing)
         structure = Structure(given, Parameters(() if th is None else th))
-        super().__init__(LinearEngine(Discretisation(structure, solver, rtol, atol, max_steps)))
+        engine = LinearEngine(Discretisation(structure, solver, rtol, atol, max_steps))
+        super().__init__(with_readings(engine, readings))
         self._last_record = Cache(1)
 
     @classmethod
@@ -143,6 +150,7 @@ class Model(BaseModel[LinearEngine]):
         the update x ← x + K e, and the covariance `P` before it. `hold` is "zoh" or "impulse", or a
         list with one for each input. A delayed input adds states at the end, for its past values.
         """
+        require_gaussian(self.engine, None, "to_discrete", "only those have a steady Kalman filter")
         used = ("F", "C", "G", "H", "D", "w_cov", "v_cov", "y_offset", "delay", "forcing")
         return discrete.to_discrete(self._matrices(th, *used), dt, hold)
 
@@ -150,7 +158,7 @@ class Model(BaseModel[LinearEngine]):
         engine = self.engine
         return self._shown(
             f"<Model with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
-            f"solver {engine.discretisation.solver!r}: "
+            f"solver {dynamics_of(engine).solver.solver!r}: "
             f"{engine.parameters.describe(engine.parameters.values)}>"
         )
 
@@ -172,6 +180,7 @@ class Model(BaseModel[LinearEngine]):
         """The gradient of `lik`, shape (s,), by "autodiff" or by the "sensitivity" equations."""
         batch, values = batch_of(self._thesis_record(t, u, y)), self.engine.parameters.resolve(th)
         if as_choice(method, "method", _GRADIENTS) == "sensitivity":
+            require_gaussian(self.engine, batch, *_BY_SENSITIVITIES)
             likelihood = self.engine.likelihood(batch)
             plan = likelihood.plan(values[None])
             return likelihood.by_sensitivities(values, plan, verify=True).gradient
@@ -218,6 +227,7 @@ class Model(BaseModel[LinearEngine]):
             )
         layout, batch = problem.layout, problem.batch
         if as_choice(gradient, "gradient", _GRADIENTS) == "sensitivity":
+            require_gaussian(self.engine, batch, *_BY_SENSITIVITIES)
             likelihood = self.engine.likelihood(batch)
             plan = likelihood.plan(layout.values(layout.start)[None])
 
@@ -227,12 +237,13 @@ class Model(BaseModel[LinearEngine]):
             objective = replace(objective, function=one_by_one(by_sensitivities))
         objective.require_start()
         if check:
-            checks.warn_of_failures(self.engine.matrices(layout.values(layout.start)))
+            checks.warn_of_failures(dynamics_of(self.engine).matrices(layout.values(layout.start)))
         return fitting.mle_fit(problem, objective, method or "L-BFGS-B", options)
 
     def _matrices(self, th: Any, *used: str) -> Matrices:
         """The matrices. Those that are `used` must be the same for all of a fit's records."""
         first, *others = map(self.engine.matrices, self.engine.parameters.variants(th))
+        require_outputs(first, used)
         for name in used:
             if any(not np.array_equal(getattr(first, name), getattr(one, name)) for one in others):
                 raise ValueError(

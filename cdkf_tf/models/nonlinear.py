@@ -10,6 +10,7 @@ from cdkf_tf.engines.nonlinear.engine import NonlinearEngine
 from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.engines.nonlinear.tangents import tangents_at
 from cdkf_tf.engines.nonlinear.tracer import Given
+from cdkf_tf.engines.readings.engine import dynamics_of, with_readings
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.models.linear import Model
 from cdkf_tf.parameters.declared import Parameters
@@ -62,6 +63,9 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
     delay : one number or shape (r,), optional
         Each input's dead time, as a constant or a callable of `th`. A delayed input is 0 before
         the record begins.
+    readings : list of str, optional
+        Readings of other kinds, such as `["poisson(y0)"]`. There y0, y1, … stand for
+        output + v, so `v_cov` is mostly 0, and u0, u1, … for the inputs.
     """
 
     def __init__(
@@ -82,6 +86,7 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         inputs: int | None = None,
         nonnegative: Any = (),
         delay: Any = None,
+        readings: Any = None,
     ) -> None:
         structure = Structure(
             Given(drift, output, G, x0_mean, x0_cov, w_cov, v_cov, delay),
@@ -89,13 +94,14 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
             None if inputs is None else as_count(inputs, "inputs", least=0),
             nonnegative,
         )
-        super().__init__(NonlinearEngine(Method(structure, solver, filter, rtol, max_steps)))
+        engine = NonlinearEngine(Method(structure, solver, filter, rtol, max_steps))
+        super().__init__(with_readings(engine, readings))
 
     def __repr__(self) -> str:
-        engine = self.engine
+        engine, method = self.engine, dynamics_of(self.engine).method
         return self._shown(
             f"<NonlinearModel with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
-            f"filter {engine.method.filter!r}, solver {engine.method.solver!r}: "
+            f"filter {method.filter!r}, solver {method.solver!r}: "
             f"{engine.parameters.describe(engine.parameters.values)}>"
         )
 
@@ -135,7 +141,9 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         if x.size != engine.n:
             raise ValueError(f"x has {x.size} entries but the model has {engine.n} states")
         values = engine.parameters.resolve(th)
-        tangents = tangents_at(engine.method.structure, as_number(t, "t"), x, u, values)
+        tangents = tangents_at(
+            dynamics_of(engine).method.structure, as_number(t, "t"), x, u, values
+        )
         model = Model(**tangents._asdict())
         if self.equations is not None:
             model._u_names, model._y_names, model._x_names = (

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdkf_tf.engines.readings.engine import require_gaussian
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.inference.search.starts import descend_from, estimate_from
@@ -67,6 +68,7 @@ def robust_fit(
     time_limit: float | None = None,
 ) -> Fit:
     """As `fitting.fit`, but without the outliers."""
+    require_gaussian(problem.engine, problem.batch, "robust=True", "for outliers, use student_t")
     starts, random = as_count(starts, "starts"), as_generator(seed)
     tasks.require_executor(executor)
     deadline = fitting.deadline_after(time_limit)

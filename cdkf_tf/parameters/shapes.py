@@ -1,5 +1,7 @@
 """Give a traced matrix its full shape, or say why it does not fit. `why` explains the size."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
@@ -31,3 +33,8 @@ def as_square(given: tf.Tensor, name: str, size: int, why: str) -> tf.Tensor:
     if given.shape.rank == 1 and given.shape[0] not in (1, size) and name == "v_cov":
         why += ". If these are the variances of single readings, give their roots as y_sd"
     return as_matrix(given, name, size, size, why)
+
+
+def constant_zeros(given: dict[str, Any]) -> set[str]:
+    """The names of those arguments that are zero whatever the parameters."""
+    return {name for name, entry in given.items() if not callable(entry) and not np.any(entry)}

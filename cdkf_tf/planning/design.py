@@ -11,6 +11,7 @@ from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.delays import Delayed
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.linear.discretisation import Discretisation
+from cdkf_tf.engines.readings.engine import require_gaussian
 from cdkf_tf.kernels.linear import sensitivity
 from cdkf_tf.kernels.system import Data, Sensor, Transition
 from cdkf_tf.models.base import signal_names
@@ -131,6 +132,7 @@ def design_input(
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a Model, which is linear, not {type(model).__name__}")
+    require_gaussian(model.engine, None, "design_input", "compare some inputs by fisher")
     labels.warn_if_unpaired(t=t, baseline=baseline)
     baseline = labels.in_order(baseline, signal_names(model)[1])
     engine, t = model.engine, as_times(t)

@@ -54,6 +54,10 @@ class Discretisation:
         """`function()`, traced if need be for `arguments()`, whose shapes `key` must fix."""
         return self._graphs.get(key, lambda: Graph(function(), arguments(), jit=False))
 
+    def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Keep something beside the graphs."""
+        return self._graphs.get(key, make)
+
     def arrange(self, batch: Batch, values: Array) -> Batch:
         """The batch in the steps that the kernels take: with its inputs delayed, if they are."""
         if not self.structure.is_delayed:

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.limits import unless_at_limits
 from cdkf_tf.engines.linear import ahead, remarks, sensitivities, states, variants
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import LinearLikelihood
@@ -23,6 +24,11 @@ class LinearEngine:
         structure = discretisation.structure
         self.parameters = structure.parameters
         self.n, self.r, self.m = structure.n, structure.r, structure.m
+
+    @property
+    def solver(self) -> Discretisation:
+        """What holds the model's structure and its graphs."""
+        return self.discretisation
 
     def declaring(self, parameters: Parameters) -> Self:
         other = copy.copy(self)
@@ -43,12 +49,14 @@ class LinearEngine:
     def require_valid(self, values: Array) -> None:
         self.matrices(values)
 
+    @unless_at_limits
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         found = self.likelihood(batch).verified(
             values if values.ndim == 2 else values[None], gradient=gradient
         )
         return found if values.ndim == 2 else Total(found.chi, found.gradient[0])
 
+    @unless_at_limits
     def likelihood(self, batch: Batch) -> LinearLikelihood:
         return LinearLikelihood(self.discretisation, batch)
 
@@ -59,6 +67,7 @@ class LinearEngine:
         sums = sensitivities.sweep(self.discretisation, batch, values, "all")
         return Information((sums.information + sums.information.T) / 2, sums.gross)
 
+    @unless_at_limits
     def filter(self, batch: Batch, values: Array) -> Filtering:
         filtering = states.filter_batch(self.discretisation, batch, values)
         if not self.discretisation.structure.is_diffuse:
@@ -67,12 +76,15 @@ class LinearEngine:
         found = likelihood(values[None, None], likelihood.plan(values[None]), gradient=False)
         return filtering._replace(chi=float(found.chi.sum()))
 
+    @unless_at_limits
     def smooth(self, batch: Batch, values: Array) -> Moments:
         return states.smooth(self.discretisation, batch, values)
 
+    @unless_at_limits
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         return ahead.predict(self.discretisation, batch, values, steps)
 
+    @unless_at_limits
     def draw_states(
         self, batch: Batch, values: Array, draws: int, random: np.random.Generator
     ) -> Array:

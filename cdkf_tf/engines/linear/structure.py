@@ -12,7 +12,7 @@ from cdkf_tf.engines.linear import operations, starts
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
-from cdkf_tf.parameters.shapes import as_matrix, as_square, is_zero
+from cdkf_tf.parameters.shapes import as_matrix, as_square, constant_zeros, is_zero
 from cdkf_tf.runtime.compilation import Graph
 from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -69,6 +69,7 @@ class Structure:
         x0_cov, kinds = starts.split(given.x0_cov)
         given = Matrices(*map(_own, Matrices._fields, given._replace(x0_cov=x0_cov)))
         self.varying_covariances = tuple(n for n in COVARIANCES if callable(getattr(given, n)))
+        self.zeros = constant_zeros(given._asdict())
         self.delay_varies = callable(given.delay)
 
         def matrices(values: tf.Tensor) -> Matrices:
@@ -190,6 +191,16 @@ class Structure:
         """The error for a fault at these parameter values."""
         where = f" (at {self.parameters.describe(values)})" if values.size else ""
         return UndefinedLikelihoodError(self.reword(cause) + where)
+
+
+def require_outputs(matrices: Matrices, used: tuple[str, ...]) -> None:
+    """Refuse to use H or D where a model's readings give them no meaning."""
+    if any(np.isnan(getattr(matrices, name)).any() for name in used):
+        raise ValueError(
+            "this needs each reading's mean, or the logarithm of that, to be linear in the states "
+            "and inputs, with its other arguments free of the states: use a copy of the equations "
+            "with a plain normal reading, and this model's values as th"
+        )
 
 
 def unstable(modes: np.ndarray) -> np.ndarray:

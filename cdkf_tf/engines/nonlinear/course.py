@@ -16,6 +16,7 @@ from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS
 from cdkf_tf.kernels.nonlinear.sweep import SOLVERS, Setup
 from cdkf_tf.kernels.nonlinear.system import Control, Laws, Records, Steps
+from cdkf_tf.kernels.readings.outputs import Readings
 from cdkf_tf.runtime.compilation import Cache, Graph, current_device
 from cdkf_tf.support import waiting
 from cdkf_tf.support.arrays import Array, as_choice, as_count, as_number, require_memory
@@ -49,6 +50,12 @@ class Method:
             )
         self.max_steps = min(as_count(max_steps, "max_steps"), _MOST_STEPS)
         self.kernels = Cache()
+        self.readings: Readings | None = None
+        """If these are set, the structure's outputs are only what they are about."""
+
+    def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """Keep something beside the kernels."""
+        return self.kernels.get(key, make)
 
 
 class _Laid(NamedTuple):
@@ -92,12 +99,12 @@ class Course:
 
     def __init__(self, method: Method, batch: Batch) -> None:
         self.method, self.batch, self.structure = method, batch, method.structure
-        if batch.m != self.structure.m:
+        if method.readings is None and batch.m != self.structure.m:
             raise ValueError(
                 f"y has {batch.m} rows but output returns {self.structure.m} values: each output "
                 "needs a row of y"
             )
-        self.laws = self.structure.laws(batch.r)
+        self.laws = self.structure.laws(batch.r)._replace(readings=method.readings)
         self.finds_events = _needs_varying_steps(method, self.laws, batch)
         self.counts_steps = method.solver == "rk4" and not self.finds_events
         """Whether a plan fixes the steps. Otherwise the solver chooses them as it goes."""
@@ -113,7 +120,7 @@ class Course:
             self.steps = self.steps._replace(rows=rows)
         self._spans, self._room = laid.spans, laid.spans.shape[0]
         self._shapes = (batch.length, self._room, batch.r, batch.order)
-        self._options = (batch.has_impulses, batch.has_errors)
+        self._options = (batch.has_impulses, batch.has_errors, batch.has_limits)
 
     @functools.cached_property
     def above_floors(self) -> "Course | None":
@@ -124,7 +131,7 @@ class Course:
         laws = self.structure.above_floors(self.laws)
         if laws is None:
             return None
-        other = copy.copy(self)
+        other, laws = copy.copy(self), laws._replace(readings=method.readings)
         other.laws, other.finds_events, other.counts_steps = laws, False, True
         other.max_steps = min(self.max_steps, _MOST_ABOVE_FLOORS)
         return other

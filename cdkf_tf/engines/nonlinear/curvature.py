@@ -31,7 +31,8 @@ def remarks(course: Course, values: Array) -> list[Remark]:
     advice = 'compare filter="ukf", and ' if course.method.filter == "ekf" else ""
     text = (
         f"The model is far from linear within the filter's uncertainty (curvature {found:.2g}), so "
-        f"the estimates may be biased: {advice}measure the bias with monte_carlo"
+        f"the estimates may be biased: {advice}check ln L by particle_loglik, or measure the "
+        "bias with monte_carlo"
     )
     return [Remark(text, False)]
 
@@ -63,7 +64,8 @@ def _shares(course: Course, values: Array, found: Passage, sample: int) -> Array
     # A fast mode forgets its error long before the interval is over.
     in_state = np.abs(in_drift) * h / (1 + h * np.maximum(-F.diagonal(), 0))[:, None]
     in_output = _missed(course, laws.output, prior, point)[0]
-    in_output[np.isnan(batch.y[:, sample])] = 0
+    read = ~np.isnan(batch.y[:, sample])
+    in_output[~(read if laws.readings is None else np.full(len(in_output), read.any()))] = 0
     variances = np.concatenate([prior.P.diagonal(), found.expected.B[step].diagonal()])
     squares = np.square(np.vstack([in_state, in_output])).mean(1)
     return np.divide(squares, variances, np.zeros_like(squares), where=variances > 0)

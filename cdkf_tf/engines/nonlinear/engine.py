@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.limits import unless_at_limits
 from cdkf_tf.engines.nonlinear import curvature, failures, likelihood, simulation, states, variants
 from cdkf_tf.engines.nonlinear.course import Course, Method
 from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
@@ -22,6 +23,11 @@ class NonlinearEngine:
         self.parameters = structure.parameters
         self.n, self.r, self.m = structure.n, structure.r, structure.m
         self._substeps = 0
+
+    @property
+    def solver(self) -> Method:
+        """What holds the model's structure and its graphs."""
+        return self.method
 
     def declaring(self, parameters: Parameters) -> Self:
         other = copy.copy(self)
@@ -44,10 +50,12 @@ class NonlinearEngine:
     def require_valid(self, values: Array) -> None:
         self.method.structure.evaluate(values)
 
+    @unless_at_limits
     @failures.explained()
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         return likelihood.evaluate(Course(self.method, batch), values, gradient=gradient)
 
+    @unless_at_limits
     def likelihood(self, batch: Batch) -> Likelihood:
         return likelihood.NonlinearLikelihood(Course(self.method, batch))
 
@@ -55,18 +63,22 @@ class NonlinearEngine:
     def expected_information(self, batch: Batch, values: Array) -> Information:
         return simulation.expected_information(Course(self.method, batch), values)
 
+    @unless_at_limits
     @failures.explained()
     def filter(self, batch: Batch, values: Array) -> Filtering:
         return states.filter_batch(Course(self.method, batch), values)
 
+    @unless_at_limits
     @failures.explained()
     def smooth(self, batch: Batch, values: Array) -> Moments:
         return states.smooth(Course(self.method, batch), values)
 
+    @unless_at_limits
     @failures.explained()
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         return states.predict(Course(self.method, batch), values, steps)
 
+    @unless_at_limits
     @failures.explained()
     def draw_states(
         self, batch: Batch, values: Array, draws: int, random: np.random.Generator
@@ -79,6 +91,7 @@ class NonlinearEngine:
     ) -> tuple[Array, Array]:
         return simulation.simulate(Course(self.method, batch), values, random, self._substeps)
 
+    @unless_at_limits
     @failures.explained()
     def remarks(self, batch: Batch, values: Array, *, dangers_only: bool) -> list[Remark]:
         return [] if dangers_only else curvature.remarks(Course(self.method, batch), values)

@@ -14,6 +14,7 @@ from cdkf_tf.kernels.nonlinear.moments import Filter
 from cdkf_tf.kernels.nonlinear.solver import CHATTERS
 from cdkf_tf.kernels.nonlinear.sweep import Progress
 from cdkf_tf.kernels.nonlinear.system import Event, Interval, Reading, event_of
+from cdkf_tf.kernels.readings.outputs import IMPOSSIBLE
 from cdkf_tf.kernels.scan import read
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import SolverError, UndefinedLikelihoodError
@@ -258,7 +259,7 @@ class _Inquiry:
         laws = self._course.laws
         arguments = reading.time, x, self._filter.input_at(self._constants, reading)
         where = f" at {self._sample}, where x = {_listed(x)}"
-        seen = reading.observed[:, 0] > 0
+        seen = reading.observed[:, 0] > 0 if laws.readings is None else slice(None)
         names = ("output", "the derivative of output")
         for name, part in zip(names, self._compute(laws.output, *arguments), strict=True):
             if not np.isfinite(part[seen]).all():
@@ -268,6 +269,8 @@ class _Inquiry:
         if laws.v_cov is not None:
             matrix = self._compute(laws.v_cov, *arguments)
             self._course.structure.require_sound("v_cov", matrix, self._values, where)
+        if laws.readings is not None:
+            return self._error(IMPOSSIBLE.format(self._sample))
         cause = (
             f"the reading at {self._sample} has a singular or overflowing covariance: an output "
             "needs noise of its own (v_cov or y_sd), or a state that is uncertain"

@@ -24,6 +24,13 @@ def simulate(
     course: Course, values: Array, random: np.random.Generator, substeps: int = 0
 ) -> tuple[Array, Array]:
     """Draw one run's states and outputs. With no `substeps`, the model's curvature sets them."""
+    return with_inputs(course, values, random, substeps)[:2]
+
+
+def with_inputs(
+    course: Course, values: Array, random: np.random.Generator, substeps: int
+) -> tuple[Array, Array, Array]:
+    """The same, and the inputs that the outputs see."""
     structure, batch, method = course.structure, course.batch, course.method
     structure.evaluate(values)
     course.admit(3 * (structure.n + structure.m) * (structure.m + 1))
@@ -33,14 +40,14 @@ def simulate(
     control = course.control(max(method.rtol * _TOLERANCE_SHARE[method.solver], FINEST))
     swept = course.run(simulator.simulate, course.records(values), course.steps, draw, control)
     failures.require_finished(course, values, swept.progress)
-    x, y, R = map(batch.collect, swept.emitted)
+    x, y, R, u = map(batch.collect, swept.emitted)
     broken = ~(np.isfinite(y).all((1, 2)) & np.isfinite(R).all((1, 2)))
     if broken.any():
         where = batch.describe_step(batch.step_of[np.argmax(broken)])
         cause = f"output is not finite at {where}, or v_cov is no covariance there"
         raise structure.undefined(cause, values)
     y += roots(R) @ random.standard_normal(y.shape)
-    return np.ascontiguousarray(x[:, :, 0].T), np.ascontiguousarray(y[:, :, 0].T)
+    return np.ascontiguousarray(x[:, :, 0].T), np.ascontiguousarray(y[:, :, 0].T), u[:, :, 0].T
 
 
 def expected_information(course: Course, values: Array) -> Information:

@@ -9,6 +9,7 @@ import tensorflow as tf
 from cdkf_tf.engines.nonlinear.tracer import Given, Tracer
 from cdkf_tf.kernels.nonlinear.system import Declared, Laws
 from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.parameters.shapes import constant_zeros
 from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array, covariance_fault
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -26,7 +27,7 @@ class Structure:
         self.reword: Callable[[str], str] = str
         """Puts the cause of an error in the terms that the user wrote the model in."""
         tracer = Tracer(given, parameters, nonnegative)
-        self.n = tracer.n
+        self.n, self.zeros = tracer.n, constant_zeros(given._asdict())
         self._exact_inputs = inputs is not None
         if inputs is None:
             inputs = tracer.inputs_read()

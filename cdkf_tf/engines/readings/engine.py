@@ -1,6 +1,7 @@
 """The Engine of a model with readings of any kind, on dynamics of either kind."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -33,6 +34,41 @@ class Foreseen(Moments):
     """After a filter, what `quantile_residuals` takes."""
 
 
+def with_readings(engine: Any, readings: Any) -> Any:
+    """The engine with a user's texts, or a Sensing, as its readings. None leaves it as it is."""
+    if readings is None:
+        return engine
+    if not isinstance(readings, Sensing):
+        readings = Sensing.parse(readings, engine.m, engine.r, engine.parameters.names)
+    return ReadingsEngine(engine, readings)
+
+
+def joined_residuals(parts: Sequence[Filtering]) -> Array:
+    """Those of several records, end to end. Their random parts are drawn anew, as one set."""
+    own = [part.moments for part in parts]
+    if not all(isinstance(one, Foreseen) for one in own):
+        return np.hstack([part.standardized for part in parts])
+    return quantile_residuals(np.concatenate([vars(one)["chances"] for one in own], -1))
+
+
+def unwrapped(engine: Any) -> Any:
+    """The engine within one that integrates over random effects, or else the engine itself."""
+    return getattr(engine, "inner", engine)
+
+
+def dynamics_of(engine: Any) -> Any:
+    """The linear or the nonlinear engine that has a model's dynamics."""
+    return getattr(unwrapped(engine), "base", unwrapped(engine))
+
+
+def require_gaussian(engine: Any, batch: Batch | None, what: str, advice: str) -> None:
+    """Refuse a job that rests on plain Gaussian readings."""
+    if isinstance(unwrapped(engine), ReadingsEngine):
+        raise ValueError(f"{what} needs plain normal readings of an instant: {advice}")
+    if batch is not None and batch.has_limits:
+        raise ValueError(f"{what} cannot use readings that are below or above a limit: {advice}")
+
+
 class ReadingsEngine:
     """See `Engine`. `base` has the dynamics, and its outputs are what the readings are about."""
 
@@ -60,6 +96,17 @@ class ReadingsEngine:
         other.motion.substeps = substeps
         return other
 
+    def matrices(self, values: Array) -> Any:
+        """Those of linear dynamics. Equations have as outputs what each reading is linear in.
+
+        That is its mean, or the logarithm of that. H and D hold NaN where there is no such thing.
+        """
+        found = self.base.matrices(values)
+        if self.sensing is None or not self.sensing.reads_states:
+            return found
+        H, D, offset = self.sensing.predictors(self.r, values)
+        return found._replace(H=H, D=D, y_offset=offset)
+
     def require_valid(self, values: Array) -> None:
         self.motion.structure.evaluate(values)
 
@@ -74,7 +121,9 @@ class ReadingsEngine:
         self.parameters.require_free()
         runs = int(np.clip(_SAMPLES // batch.t.size, _FEWEST_RUNS, _MOST_RUNS))
         many = Batch(batch.records * runs)
-        y = np.where(np.isnan(many.y), np.nan, self.simulate(many, values, np.random.default_rng(0))[1])
+        y = np.where(
+            np.isnan(many.y), np.nan, self.simulate(many, values, np.random.default_rng(0))[1]
+        )
         parts = zip(many.records, np.split(y, many.starts[1:], 1), strict=True)
         drawn = Batch([replace(record, y=own, side=None) for record, own in parts])
         table = np.tile(values, (len(drawn.records), 1))
@@ -104,7 +153,7 @@ class ReadingsEngine:
             mass = np.where((side != 0) | output.family.is_count, mass, -np.inf)
             moments.chances[:, j, read] = below, mass, above
         terms = -np.nansum(at, 0)
-        return Filtering(moments, quantile_residuals(moments.chances), float(terms.sum()))
+        return Filtering(moments, quantile_residuals(moments.chances), float(terms.sum()), terms)
 
     def smooth(self, batch: Batch, values: Array) -> Moments:
         found = self.motion.trail(batch, values)
@@ -133,7 +182,10 @@ class ReadingsEngine:
     def simulate(
         self, batch: Batch, values: Array, random: np.random.Generator
     ) -> tuple[Array, Array]:
-        readings, (x, signals, u) = self.motion.readings, self.motion.simulate(batch, values, random)
+        readings, (x, signals, u) = (
+            self.motion.readings,
+            self.motion.simulate(batch, values, random),
+        )
         y, drawn = np.full(batch.y.shape, np.nan), ~samples.without_span(readings, batch)
         for j, arguments in enumerate(samples.arguments_at(readings, batch, u, values, signals)):
             family, own = readings.outputs[j].family, [one[drawn[j]] for one in arguments]

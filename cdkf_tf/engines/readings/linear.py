@@ -185,7 +185,9 @@ class LinearMotion:
         shapes = _shapes((_each(tf.constant, structure.declared).for_kernels(), values))
         width = sum(int(np.prod(shape)) for shape in shapes) + 3
         tolerances = _each(tf.constant, discretisation.tolerances)
-        function = functools.partial(kernel.evaluate, self.setup, discretisation.form(steps), shapes)
+        function = functools.partial(
+            kernel.evaluate, self.setup, discretisation.form(steps), shapes
+        )
         specs = np.zeros((ROOM, width)), tolerances, laid
         inner = self.kernels.get(key, lambda: Graph(function, specs, jit=True))
 

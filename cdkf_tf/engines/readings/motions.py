@@ -77,20 +77,13 @@ def motion_of(solver: Discretisation | Method, sensing: Sensing | None) -> Motio
             return NonlinearMotion(solver, readings)
         return LinearMotion(solver, readings, 0)
 
-    def may_hold(*names: str) -> bool:
-        """Whether one of these matrices is other than zero, or may become so."""
-        values = np.full(structure.parameters.values.size, np.nan)
-        if isinstance(solver, Method):
-            found = structure.compute(structure.laws(structure.r).declared, values)
-        else:
-            found = structure.unchecked(values)
-        return any(isinstance(a, tuple) or a.any() for a in (getattr(found, one) for one in names))
-
-    readings = Readings(sensing.outputs(), len(sensing.rates), may_hold("v_cov"))
-    is_certain = not may_hold("G", "x0_cov", "v_cov")
+    readings = Readings(sensing.outputs(), len(sensing.rates), "v_cov" not in structure.zeros)
+    is_certain = structure.zeros >= {"G", "x0_cov", "v_cov"}
     if isinstance(solver, Method):
         is_noisy = readings.is_noisy or solver.filter == "ukf"
-        method = changed(solver, structure=_summing(structure, sensing)) if sensing.rates else solver
+        method = (
+            changed(solver, structure=_summing(structure, sensing)) if sensing.rates else solver
+        )
         return NonlinearMotion(method, readings._replace(is_noisy=is_noisy, is_certain=is_certain))
     readings = readings._replace(is_certain=is_certain and not solver.structure.is_diffuse)
     return LinearMotion(_linear(solver, sensing), readings, structure.r)
@@ -102,7 +95,11 @@ def _linear(discretisation: Discretisation, sensing: Sensing) -> Discretisation:
     forms = linearity.forms_of(sensing.expressions, sensing.rates)
     if isinstance(forms, linearity.Obstacle):
         raise forms.place.error(f"this {forms.cause}, so only a NonlinearModel can sum it")
-    keys = [*(("state", i) for i in range(q)), *(("input", i) for i in range(r)), linearity.CONSTANT]
+    keys = [
+        *(("state", i) for i in range(q)),
+        *(("input", i) for i in range(r)),
+        linearity.CONSTANT,
+    ]
     positions = [form.get(key, ZERO) for form in forms for key in keys]
 
     def matrices(values: tf.Tensor) -> Matrices:

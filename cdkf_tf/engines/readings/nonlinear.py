@@ -46,7 +46,9 @@ class NonlinearMotion:
         course = self.course(batch, values)
         run, unread = states.Pass(course, values), states.unread_steps(course.steps)
         found, where = run.found, batch.step_of
-        keep = kept(self.readings, self.structure.n, course.steps.marks.is_row.numpy()[: batch.count])
+        keep = kept(
+            self.readings, self.structure.n, course.steps.marks.is_row.numpy()[: batch.count]
+        )
         Phi = found.belief.Phi * np.roll(keep, 1, 0).mT
 
         @failures.explained()

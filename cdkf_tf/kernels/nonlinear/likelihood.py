@@ -63,6 +63,9 @@ def _update(
     equations: Filter, constants: Constants, event: Event, belief: Belief
 ) -> tuple[Belief, tf.Tensor]:
     belief = equations.clipped(belief)
+    if equations.laws.readings is not None:
+        _, belief, new = equations.match(constants, event.reading, belief)
+        return belief, new.chi
     expected = equations.observe(constants, event.reading, belief)
     after = equations.update(belief, expected, event.reading)
     return after.belief, after.chi

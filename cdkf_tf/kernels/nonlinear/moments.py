@@ -15,6 +15,8 @@ from cdkf_tf.kernels.nonlinear.calculus import choose, each, felt_only_if, pushf
 from cdkf_tf.kernels.nonlinear.linearisation import FILTERS, Function
 from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.system import TIME_ROUNDING, Belief, Event, Interval, Laws, Reading
+from cdkf_tf.kernels.readings import update as matched
+from cdkf_tf.kernels.readings.outputs import Setting
 from cdkf_tf.runtime.compilation import with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
@@ -235,7 +237,7 @@ class Filter:
         if (v_cov := self.laws.v_cov) is not None:
             R = symmetric(self.linearisation.noise(lambda x: v_cov(t, x, u, values), *belief[:2]))
             R = tf.where(diagonal(R) >= 0, R, _NAN)
-        if reading.variance.shape[0]:
+        if reading.variance.shape[0] and self.laws.readings is None:
             R += reading.variance * np.eye(R.shape[0])
         R += scatter
         return Prediction(mean, H, R, product(H, belief.P, transpose(H)) + R)
@@ -252,6 +254,19 @@ class Filter:
         """The state given a reading, for which `expected` is the masked prediction."""
         after = condition(belief, expected, reading)
         return after._replace(belief=self.clipped(after.belief))
+
+    def match(
+        self, constants: Constants, reading: Reading, belief: Belief
+    ) -> tuple[Belief, Belief, matched.Updated]:
+        """For a model with Readings: the state given them, and that with its totals at zero."""
+        constants, felt = felt_only_if(tf.reduce_any(reading.observed > 0), (constants, belief))
+        signals = matched.Signals(*self.predict(constants, reading, felt)[:3])
+        u, marks = tf.unstack(self.input_at(constants, reading)[:, 0]), reading.marks
+        setting = Setting(marks.t, marks.span, u, tf.unstack(constants.values))
+        state = matched.Estimate(belief.x, belief.P)
+        new = matched.update(self.laws.readings, setting, state, signals, reading, marks.side)
+        after = self.clipped(Belief(*new.state[:2]))
+        return after, matched.restart(self.laws.readings, after, marks.is_row), new
 
 
 def _spreading(F: tf.Tensor, P: tf.Tensor) -> tf.Tensor:

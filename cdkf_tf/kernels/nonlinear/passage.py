@@ -28,6 +28,8 @@ class Passage(NamedTuple):
     """The state and every output, before the reading."""
     u: Any
     steps: Any
+    readings: Any = ()
+    """If the model has Readings, `before` and `log_chances` of their Updated."""
 
 
 def passage(
@@ -54,15 +56,22 @@ def passage(
         solved = solve((constants, event.interval), belief, least, control, memory)
         prior = equations.clipped(solved.state)
         expected = equations.predict(constants, event.reading, prior)
-        after = equations.update(prior, moments.masked(expected, event.reading), event.reading)
+        if setup.laws.readings is None:
+            seen = moments.masked(expected, event.reading)
+            after, chi, _ = equations.update(prior, seen, event.reading)
+            onward, readings = after, ()
+        else:
+            after, onward, new = equations.match(constants, event.reading, prior)
+            chi, readings = new.chi, (new.before, new.log_chances)
         emit = Passage(
-            after.belief._replace(Phi=prior.Phi, Q=prior.Q),
+            after._replace(Phi=prior.Phi, Q=prior.Q),
             Belief(prior.x, prior.P),
             expected,
             equations.input_at(constants, event.reading),
             solved.steps,
+            readings,
         )
-        return Turn((after.belief, solved.memory), after.chi, solved.steps, emit)
+        return Turn((onward, solved.memory), chi, solved.steps, emit)
 
     shared = control, records.pieces
     return sweep(begin, step, records, (steps, guesses, restarts), shared, control.budget)

@@ -17,6 +17,7 @@ from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.solver import CHATTERS
 from cdkf_tf.kernels.nonlinear.sweep import Setup, Swept, Turn, solver_for, sweep
 from cdkf_tf.kernels.nonlinear.system import Belief, Control, Interval, Records, Steps
+from cdkf_tf.kernels.readings.update import restart
 
 # A substep lasts at most this share of the time in which the noise makes the curvature felt.
 _FINENESS = 0.01
@@ -52,7 +53,7 @@ class _Walk(NamedTuple):
 
 
 def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: Control) -> Swept:
-    """Each step emits the state, the output without its noise, and the noise's covariance."""
+    """Each step emits the state, the output without its noise, the noise's covariance and u."""
     equations = Filter(setup.laws, "ekf")
     solve = solver_for(setup, equations, equations.ode, forgiving=True)
 
@@ -99,7 +100,11 @@ def simulate(setup: Setup, records: Records, steps: Steps, draw: Draw, control: 
         )
         expected = equations.predict(constants, event.reading, walk.belief)
         walk = walk._replace(pace=tf.minimum(walk.pace, np.finfo(float).max / 4))
-        emit = (walk.belief.x, expected.mean, expected.R)
+        u = equations.input_at(constants, event.reading)
+        emit = (walk.belief.x, expected.mean, expected.R, u)
+        if setup.laws.readings is not None:
+            belief = restart(setup.laws.readings, walk.belief, event.reading.marks.is_row)
+            walk = walk._replace(belief=belief)
         return Turn(walk, tf.zeros((), tf.float64), status, emit)
 
     positions = tf.range(steps.time.shape[0], dtype=tf.int64)

@@ -80,6 +80,8 @@ class Laws(NamedTuple):
     is_delayed: bool
     written: dict[str, Any]
     """Each function of the state as the user wrote it, by name, for messages."""
+    readings: Any = None
+    """Readings, unless they are simply the output with its Gaussian noise."""
 
     @property
     def n(self) -> int:
@@ -120,6 +122,8 @@ class Steps(NamedTuple):
     sample: Sample
     rows: Any
     """The first and the last of its record's pieces, or ()."""
+    marks: Any = ()
+    """Marks, if the model has Readings."""
 
 
 class Control(NamedTuple):
@@ -186,6 +190,7 @@ class Reading(NamedTuple):
     observed: tf.Tensor
     variance: tf.Tensor
     past: Any
+    marks: Any = ()
 
 
 class Event(NamedTuple):
@@ -209,5 +214,5 @@ def event_of(step: Steps, r: int, order: int, pieces: Any) -> Event:
     return Event(
         sample.v[width : width + r] if has_impulses else (),
         Interval(step.length, first, span, polynomial, past),
-        Reading(step.time, sample.u[:r], sample.y, sample.observed, sample.variance, past),
+        Reading(step.time, sample.u[:r], *sample[2:], past, step.marks),
     )

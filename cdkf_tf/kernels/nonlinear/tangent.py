@@ -87,6 +87,9 @@ def tangent(
 
         def arrive(own: moments.Constants, belief: Belief) -> Any:
             belief = equations.clipped(belief)
+            if setup.laws.readings is not None:  # Then only the derivative of chi has a use.
+                _, belief, new = equations.match(own, event.reading, belief)
+                return belief, new.chi, Innovation(belief.x, belief.P), belief.P
             expected = equations.observe(own, event.reading, belief)
             after = equations.update(belief, expected, event.reading)
             matrices = (belief.Phi, expected.H, after.K) if gains else ()

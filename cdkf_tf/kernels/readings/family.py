@@ -28,7 +28,7 @@ class Shortcut(NamedTuple):
     link: str
     """The location is a linear function of the state, or a multiple of the "exp" of one."""
     solve: Callable[..., Solved]
-    """Of y, the side or None, that function's mean and variance, and the arguments where it is 0."""
+    """Of y, the side or None, that function's moments, and the arguments where it is 0."""
     is_closed: bool
     """Whether it also serves at a limit, and after a diffuse start."""
 

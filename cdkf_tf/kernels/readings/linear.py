@@ -1,6 +1,6 @@
 """The filter of linear dynamics with readings of any kind.
 
-The Sensor gives the signals, and in its last rows the inputs. So both carry the gradient by a delay.
+The Sensor gives the signals, and in its last rows the inputs. So both feel a change of a delay.
 """
 
 from typing import Any, NamedTuple

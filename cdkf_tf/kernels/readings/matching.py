@@ -37,7 +37,7 @@ class Match(NamedTuple):
 def match(
     output: Output, setting: Setting, seen: Seen, mean: tf.Tensor, S: tf.Tensor, flat: Any = None
 ) -> Match:
-    """For features that are N(mean, S). `flat` is a column along which nothing is known, or zero."""
+    """For features that are N(mean, S), and wholly unknown along the column `flat`, if any."""
     shortcut = output.family.shortcut
     plain = seen.side is None and flat is None
     if shortcut and shortcut.link == output.link and (plain or shortcut.is_closed):

@@ -60,7 +60,9 @@ def log_tail(output: Output, case: Case, y: tf.Tensor, side: tf.Tensor) -> tf.Te
     if found is None:
         return log_chance_at(output, case.setting, tf.unstack(case.mean[:, 0]), seen)
     features, A = found
-    return match(output, case.setting, seen, features, product(A, case.cov, transpose(A))).log_chance
+    return match(
+        output, case.setting, seen, features, product(A, case.cov, transpose(A))
+    ).log_chance
 
 
 def describe(output: Output, case: Case) -> Described:

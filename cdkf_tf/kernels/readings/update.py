@@ -149,7 +149,9 @@ def _take(
     flat, used, counts, fault = None, observed, observed, ZERO
     if tf.is_tensor(state.U):
         shows, direction, rest, stuck = _diffuse_part(own, A)
-        fixes = shows & _has_a_peak(output, seen, arguments_of(output, setting, tf.unstack(features[:, 0]), seen))
+        fixes = shows & _has_a_peak(
+            output, seen, arguments_of(output, setting, tf.unstack(features[:, 0]), seen)
+        )
         used, counts = observed & (fixes | ~shows), observed & ~shows
         fault = tf.where(observed & fixes & stuck, np.float64(np.nan), ZERO)
         setting, own, features, A = _felt_only_if(used, (setting, own, features, A))
@@ -192,6 +194,10 @@ def _has_a_peak(output: Output, seen: Seen, arguments: list[tf.Tensor]) -> tf.Te
     """Whether a reading bounds the location on both sides, as a limit or a count of 0 does not."""
     family, found = output.family, tf.constant(True) if seen.side is None else seen.side == 0
     for edge in family.edges:
-        at_edge = [*arguments[: family.location], np.float64(edge), *arguments[family.location + 1 :]]
+        at_edge = [
+            *arguments[: family.location],
+            np.float64(edge),
+            *arguments[family.location + 1 :],
+        ]
         found &= seen.y != family.moments(*at_edge)[0]
     return found

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cdkf_tf.language import linearity
+from cdkf_tf.engines.readings.engine import dynamics_of, unwrapped
+from cdkf_tf.language import choice, linearity
 from cdkf_tf.language.declaration import Declaration
 from cdkf_tf.language.equations import Equations, read
 from cdkf_tf.language.linearity import Linear, Obstacle
+from cdkf_tf.language.readings import Sensing
 from cdkf_tf.models.equations import linear as as_linear
 from cdkf_tf.models.equations import nonlinear as as_nonlinear
 from cdkf_tf.models.equations import wording
@@ -22,7 +24,7 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _OURS = ("linear", "nonnegative")
 # The models' keywords that the text settles.
-_WRITTEN = ("D", "y_offset", "forcing", "delay", "inputs")
+_WRITTEN = ("D", "y_offset", "forcing", "delay", "inputs", "readings")
 
 
 def from_equations(
@@ -62,12 +64,17 @@ def from_equations(
 def build(declaration: Declaration) -> Model | NonlinearModel:
     """The same from checked arguments."""
     equations = read(declaration)
-    found = _linear_or_why_not(equations)
+    is_plain = choice.is_plain(equations)
+    found = _linear_or_why_not(equations, is_plain)
     kind: Any
     if isinstance(found, Linear):
-        kind, arguments, why = Model, as_linear.arguments(equations, found), "they are linear"
+        kind, why = Model, "they are linear"
+        arguments = as_linear.arguments(equations, found, is_plain)
     else:
-        kind, arguments, why = NonlinearModel, as_nonlinear.arguments(equations, found), found
+        kind, why = NonlinearModel, found
+        arguments = as_nonlinear.arguments(equations, found, is_plain)
+    if not is_plain:
+        arguments["readings"] = Sensing.of(equations)
     options = {name: one for name, one in declaration.options.items() if name not in _OURS}
     _require_keywords(options, kind, why)
     try:
@@ -75,22 +82,26 @@ def build(declaration: Declaration) -> Model | NonlinearModel:
     except UndefinedLikelihoodError as error:
         raise _placed(error, equations) from None
     name_after(model, equations)
-    solver = model.engine.discretisation if kind is Model else model.engine.method
-    solver.structure.reword = functools.partial(wording.in_terms_of, equations)
+    reword = functools.partial(wording.in_terms_of, equations)
+    dynamics_of(model.engine).solver.structure.reword = reword
+    if not is_plain:
+        unwrapped(model.engine).motion.structure.reword = reword
     return model
 
 
 saved_model.build_with(build)
 
 
-def _linear_or_why_not(equations: Equations) -> Linear | str:
+def _linear_or_why_not(equations: Equations, is_plain: bool) -> Linear | str:
     options = equations.declaration.options
     wanted = options.get("linear")
     if not isinstance(wanted, bool | np.bool_ | None):
         raise TypeError(f"linear must be True, False or None, but is {wanted!r}")
     if wanted is not None and not wanted:
         return "linear is False"
-    found = linearity.coefficients(equations)
+    if not is_plain and "filter" in options and not wanted:
+        return "filter is given"
+    found = (linearity.coefficients if is_plain else linearity.dynamics)(equations)
     if isinstance(found, Obstacle):
         if wanted:
             raise found.place.error(f"this {found.cause}: rewrite it, or leave out linear=True")
@@ -117,7 +128,9 @@ def _placed(error: UndefinedLikelihoodError, equations: Equations) -> UndefinedL
     expressions, th = equations.expressions, equations.declaration.th
     arguments = (one for part in (*equations.starts, *equations.readings) for one in part.arguments)
     noise = (size for row in equations.noise for size in row)
-    used = expressions.needed([*equations.drift, *noise, *arguments, *equations.delays])
+    used = expressions.needed(
+        [*equations.drift, *noise, *arguments, *equations.rates, *equations.delays]
+    )
     fixed = [position for position in used if not expressions.signals[position]]
     with np.errstate(all="ignore"):
         numbers = expressions.evaluate(fixed, lambda node: th[node.value].value, tensors=False)

@@ -60,6 +60,11 @@ def covariance(equations: Equations, sds: Sequence[int]) -> Any:
     return of_what_it_needs(equations, np.diag(variances(equations, sds)))
 
 
+def errors(equations: Equations) -> Any:
+    """The covariance of readings that are all normal."""
+    return covariance(equations, [one.arguments[1] for one in equations.readings])
+
+
 def start_moments(equations: Equations) -> tuple[list[int], list[int]]:
     """Each start's mean and standard deviation. Both are zero where it has none of its own."""
     moments = [start.arguments or (ZERO, ZERO) for start in equations.starts]

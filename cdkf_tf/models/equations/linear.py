@@ -13,8 +13,8 @@ from cdkf_tf.models.equations import functions
 from cdkf_tf.parameters.callables import to_tensor
 
 
-def arguments(equations: Equations, linear: Linear) -> dict[str, Any]:
-    """All but `th` and the solver's."""
+def arguments(equations: Equations, linear: Linear, is_plain: bool) -> dict[str, Any]:
+    """All but `th` and the solver's. Unless the readings are plain, the outputs are the states."""
     of_th = functools.partial(functions.of_th, equations)
     n, r = len(equations.states), len(equations.declaration.inputs)
 
@@ -34,7 +34,7 @@ def arguments(equations: Equations, linear: Linear) -> dict[str, Any]:
         "x0_mean": _start_mean(equations, np.array(means), F, forcing),
         "x0_cov": _start_covariance(equations, sds),
         "w_cov": 1,
-        "v_cov": functions.covariance(equations, [one.arguments[1] for one in equations.readings]),
+        "v_cov": functions.errors(equations) if is_plain else 0,
         **functions.delay(equations),
     }
 

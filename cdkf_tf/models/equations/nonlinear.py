@@ -8,8 +8,11 @@ from cdkf_tf.language.tokens import canonical
 from cdkf_tf.models.equations import functions
 
 
-def arguments(equations: Equations, why: str) -> dict[str, Any]:
-    """All but `th` and the solver's. `why` says what makes the model nonlinear."""
+def arguments(equations: Equations, why: str, is_plain: bool) -> dict[str, Any]:
+    """All but `th` and the solver's. `why` says what makes the model nonlinear.
+
+    Unless the readings are plain, the outputs are the states.
+    """
     for name, start in zip(equations.states, equations.starts, strict=True):
         if start.family != "normal":
             raise start.place.error(
@@ -17,7 +20,7 @@ def arguments(equations: Equations, why: str) -> dict[str, Any]:
                 "normal(mean, sd), where the mean may be a parameter"
             )
     means, sds = functions.start_moments(equations)
-    outputs, errors = zip(*(reading.arguments for reading in equations.readings), strict=True)
+    outputs = [reading.arguments[0] for reading in equations.readings]
     nonnegative = equations.declaration.options.get("nonnegative", ())
     positions = [_position(name, equations.states) for name in nonnegative]
     th = equations.declaration.th
@@ -31,16 +34,20 @@ def arguments(equations: Equations, why: str) -> dict[str, Any]:
             )
     return {
         "drift": functions.of_signals(equations, equations.drift),
-        "output": functions.of_signals(equations, outputs),
+        "output": functions.of_signals(equations, outputs) if is_plain else _states,
         "G": functions.noise(equations),
         "x0_mean": functions.of_th(equations, means),
         "x0_cov": functions.covariance(equations, sds),
         "w_cov": 1,
-        "v_cov": functions.covariance(equations, errors),
+        "v_cov": functions.errors(equations) if is_plain else 0,
         "inputs": len(equations.declaration.inputs),
         **functions.delay(equations),
         **({"nonnegative": positions} if positions else {}),
     }
+
+
+def _states(t: Any, x: Any, u: Any, th: Any) -> list[Any]:
+    return list(x)
 
 
 def _position(name: str, states: tuple[str, ...]) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 
 from cdkf_tf.data.record import signals_of
 from cdkf_tf.engines.linear.engine import LinearEngine
-from cdkf_tf.engines.linear.structure import Matrices
+from cdkf_tf.engines.linear.structure import Matrices, require_outputs
+from cdkf_tf.engines.readings.engine import dynamics_of
 from cdkf_tf.inference.profile.quantity import Quantity, Region
 from cdkf_tf.results.control import response
 from cdkf_tf.results.fit.findings import Findings
@@ -25,8 +26,8 @@ class System:
 
     def __init__(self, findings: Findings, record: Any, what: str, used: tuple[str, ...]) -> None:
         self._problem = findings.problem
-        engine = self._problem.engine
-        if not isinstance(engine, LinearEngine):
+        engine: Any = self._problem.engine
+        if not isinstance(dynamics_of(engine), LinearEngine):
             raise TypeError(
                 f"{what} needs a linear model: fit.model.linearize(x, u) gives one about a point, "
                 "and its to_statespace() the poles, gain and frequency response there"
@@ -34,6 +35,7 @@ class System:
         if "C" in used and not engine.r:
             raise ValueError(f"{what} needs an input, but the model has none")
         self._matrices_at: Callable[[Array], Matrices] = engine.matrices
+        require_outputs(self._matrices_at(self._problem.values_of(findings.estimate.x, 0)), used)
         self.position = 0 if record is None else findings.position(record)
         self.record = findings.records[self.position]
         self._impulses = signals_of(self.record).held("impulse")

@@ -131,7 +131,7 @@ def save(sample: Sampled, path: Any) -> None:
         "identity": _identity(sample),
         **saved_model.content_of(sample.equations),
     }
-    archive.write(path, _KIND, content)
+    archive.write(path, _KIND, content, saved_model.version_for(sample.equations, sample.records))
 
 
 def load(path: Any, model: Any) -> Sampled:

@@ -81,7 +81,9 @@ def save(findings: Findings, path: Any) -> None:
         **saved_model.content_of(findings.equations),
     }
     if findings.sandwich is None:
-        archive.write(path, _KIND, content)
+        archive.write(
+            path, _KIND, content, saved_model.version_for(findings.equations, findings.records)
+        )
         return
     # A reader of version 1 would take the errors for the Hessian's, and profile the likelihood.
     further = {"sandwich": findings.sandwich._asdict(), "run_names": findings.run_names}

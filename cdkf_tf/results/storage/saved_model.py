@@ -1,8 +1,10 @@
 """A model of equations within a saved result. docs/reference/storage.md describes the entries."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from cdkf_tf.data.record import Record
+from cdkf_tf.language import choice
 from cdkf_tf.language.declaration import Declaration
 from cdkf_tf.language.equations import Equations, read
 from cdkf_tf.parameters.param import Param
@@ -42,6 +44,7 @@ def content_of(equations: Equations | None) -> dict[str, Any]:
         "parameters": [_param_content(name, th[name], priors[name]) for name in th],
         "tables": [{"name": name, "x": one.x, "y": one.y} for name, one in tables.items()],
         "options": options,
+        **({} if choice.is_plain(equations) else {"matched": True}),
     }
     return {"model": saved}
 
@@ -68,6 +71,12 @@ def _param_content(name: str, param: Param, prior: Any) -> dict[str, Any]:
     return {"name": name, **numbers, **flags, "prior": prior}
 
 
+def version_for(equations: Equations | None, records: Sequence[Record]) -> int:
+    """The earliest format whose readers would not take the readings for something else."""
+    has_limits = any(record.below.any() or record.above.any() for record in records)
+    return 2 if has_limits or (equations and not choice.is_plain(equations)) else 1
+
+
 def equations_from(content: Mapping[str, Any]) -> Equations | None:
     """The equations under the key "model", if the file has any."""
     if "model" not in content:
@@ -79,7 +88,11 @@ def equations_from(content: Mapping[str, Any]) -> Equations | None:
         for one in entry(saved, "tables", list)
     }
     text, options = entry(saved, "text", str), entry(saved, "options", dict)
-    return read(Declaration.of(text, texts(saved, "inputs"), th, tables, options))
+    equations = read(Declaration.of(text, texts(saved, "inputs"), th, tables, options))
+    if saved.get("matched") or choice.is_plain(equations):
+        return equations
+    # Without that entry, an sd that follows the state was taken at the filter's mean.
+    return read(equations.declaration._replace(options={**options, "filter": "ekf"}))
 
 
 def _param_from(content: Mapping[str, Any]) -> Param:
