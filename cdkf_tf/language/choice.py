@@ -2,7 +2,7 @@
 
 from cdkf_tf.language import linearity
 from cdkf_tf.language.equations import Equations
-from cdkf_tf.language.linearity import Linear
+from cdkf_tf.language.linearity import Linear, Obstacle
 
 
 def is_plain(equations: Equations) -> bool:
@@ -10,16 +10,31 @@ def is_plain(equations: Equations) -> bool:
 
     With `filter=` the sd may follow the states too: that filter then takes it in its own way.
     """
-    readings, signals = equations.readings, equations.expressions.signals
-    if equations.rates or any(one.family != "normal" for one in readings):
+    if not _are_normal(equations):
         return False
     if "filter" in equations.declaration.options:
         return True
-    if any("state" in signals[one.arguments[1]] for one in readings):
+    signals = equations.expressions.signals
+    if any("state" in signals[one.arguments[1]] for one in equations.readings):
         return False
-    # The nonlinear filters have no stationary or diffuse start.
-    return (
-        all(start.family == "normal" for start in equations.starts)
-        or isinstance(linearity.coefficients(equations), Linear)
-        or not isinstance(linearity.dynamics(equations), Linear)
+    return not _needs_linear_start(equations) or isinstance(
+        linearity.coefficients(equations), Linear
     )
+
+
+def coefficients(equations: Equations) -> Linear | Obstacle:
+    """Those of a Model, or why the equations give a NonlinearModel.
+
+    Normal readings count as part of the equations, unless a start needs a Model. Others never do.
+    """
+    if is_plain(equations) or (_are_normal(equations) and not _needs_linear_start(equations)):
+        return linearity.coefficients(equations)
+    return linearity.dynamics(equations)
+
+
+def _are_normal(equations: Equations) -> bool:
+    return not equations.rates and all(one.family == "normal" for one in equations.readings)
+
+
+def _needs_linear_start(equations: Equations) -> bool:
+    return any(start.family != "normal" for start in equations.starts)

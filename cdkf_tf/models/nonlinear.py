@@ -10,7 +10,7 @@ from cdkf_tf.engines.nonlinear.engine import NonlinearEngine
 from cdkf_tf.engines.nonlinear.structure import Structure
 from cdkf_tf.engines.nonlinear.tangents import tangents_at
 from cdkf_tf.engines.nonlinear.tracer import Given
-from cdkf_tf.engines.readings.engine import dynamics_of, with_readings
+from cdkf_tf.engines.readings.engine import with_readings
 from cdkf_tf.models.base import BaseModel
 from cdkf_tf.models.linear import Model
 from cdkf_tf.parameters.declared import Parameters
@@ -94,11 +94,12 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
             None if inputs is None else as_count(inputs, "inputs", least=0),
             nonnegative,
         )
-        engine = NonlinearEngine(Method(structure, solver, filter, rtol, max_steps))
+        self._method = Method(structure, solver, filter, rtol, max_steps)
+        engine = NonlinearEngine(self._method)
         super().__init__(with_readings(engine, readings))
 
     def __repr__(self) -> str:
-        engine, method = self.engine, dynamics_of(self.engine).method
+        engine, method = self.engine, self._method
         return self._shown(
             f"<NonlinearModel with n = {engine.n}, r = {engine.r}, m = {engine.m}, "
             f"filter {method.filter!r}, solver {method.solver!r}: "
@@ -141,9 +142,7 @@ class NonlinearModel(BaseModel[NonlinearEngine]):
         if x.size != engine.n:
             raise ValueError(f"x has {x.size} entries but the model has {engine.n} states")
         values = engine.parameters.resolve(th)
-        tangents = tangents_at(
-            dynamics_of(engine).method.structure, as_number(t, "t"), x, u, values
-        )
+        tangents = tangents_at(self._method.structure, as_number(t, "t"), x, u, values)
         model = Model(**tangents._asdict())
         if self.equations is not None:
             model._u_names, model._y_names, model._x_names = (

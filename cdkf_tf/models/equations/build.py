@@ -65,7 +65,18 @@ def build(declaration: Declaration) -> Model | NonlinearModel:
     """The same from checked arguments."""
     equations = read(declaration)
     is_plain = choice.is_plain(equations)
-    found = _linear_or_why_not(equations, is_plain)
+    found = _linear_or_why_not(equations, choice.coefficients(equations))
+    model = _model(equations, found, is_plain)
+    if is_plain or declaration.options or isinstance(found, Linear):
+        return model
+    if isinstance(exact := linearity.dynamics(equations), Linear):
+        # Only the readings are not linear, and no solver is asked for, so none is needed.
+        model.engine = _model(equations, exact, is_plain).engine
+    return model
+
+
+def _model(equations: Equations, found: Linear | str, is_plain: bool) -> Any:
+    declaration = equations.declaration
     kind: Any
     if isinstance(found, Linear):
         kind, why = Model, "they are linear"
@@ -92,20 +103,19 @@ def build(declaration: Declaration) -> Model | NonlinearModel:
 saved_model.build_with(build)
 
 
-def _linear_or_why_not(equations: Equations, is_plain: bool) -> Linear | str:
+def _linear_or_why_not(equations: Equations, found: Linear | Obstacle) -> Linear | str:
     options = equations.declaration.options
     wanted = options.get("linear")
     if not isinstance(wanted, bool | np.bool_ | None):
         raise TypeError(f"linear must be True, False or None, but is {wanted!r}")
     if wanted is not None and not wanted:
         return "linear is False"
-    if not is_plain and "filter" in options and not wanted:
-        return "filter is given"
-    found = (linearity.coefficients if is_plain else linearity.dynamics)(equations)
     if isinstance(found, Obstacle):
         if wanted:
             raise found.place.error(f"this {found.cause}: rewrite it, or leave out linear=True")
         return f"{found.place.excerpt} in line {found.place.line} {found.cause}"
+    if "filter" in options and not (wanted or choice.is_plain(equations)):
+        return "filter is given"
     if wanted and options.get("nonnegative"):
         raise ValueError("nonnegative makes a model nonlinear: leave out that, or linear=True")
     return "nonnegative bounds a state" if options.get("nonnegative") else found
