@@ -10,7 +10,7 @@ from cdkf_tf.data.record import Record
 from cdkf_tf.models.equations.build import from_equations
 from cdkf_tf.models.linear import Model
 from cdkf_tf.models.nonlinear import NonlinearModel
-from cdkf_tf.parameters.param import Param
+from cdkf_tf.parameters.param import Param, RandomEffect
 from cdkf_tf.parameters.table import table
 from cdkf_tf.planning.design import design_input
 from cdkf_tf.planning.study import monte_carlo
@@ -41,6 +41,7 @@ __all__ = [
     "Param",
     "Posterior",
     "PrecisionWarning",
+    "RandomEffect",
     "Record",
     "SolverError",
     "UndefinedLikelihoodError",

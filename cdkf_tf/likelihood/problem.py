@@ -12,6 +12,7 @@ from cdkf_tf.engines.protocol import Engine, Filtering, Likelihood, Moments, Tot
 from cdkf_tf.engines.readings.engine import joined_residuals
 from cdkf_tf.inference.objective import Objective
 from cdkf_tf.likelihood.chi import Chi
+from cdkf_tf.likelihood.effects.inferred import Inferred
 from cdkf_tf.parameters.layout import Layout, Owner
 from cdkf_tf.parameters.priors import Priors
 from cdkf_tf.support.arrays import Array
@@ -69,6 +70,47 @@ class Problem:
         """A problem for a search from x, with a variant of the engine. It may free fewer values."""
         return Problem(engine, self.records, self.layout.params(x), fitting=True)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether any random effect is to be integrated out."""
+        return bool(np.isnan(self.layout.values(self.layout.start)).any())
+
+    @property
+    def records_read(self) -> int:
+        """How many records have a reading."""
+        return sum(not np.isnan(record.y).all() for record in self.records)
+
+    def require_population(self) -> None:
+        """Refuse to estimate how records differ from a single one."""
+        if self.has_effects and self.records_read < 2 and not self.has_priors:
+            raise ValueError(
+                "the model has random effects, which tell how records differ, but only one record "
+                "has readings: pass a list with a record for each subject, as read(..., by=...) "
+                "gives. To follow a single subject, use smooth or forecast"
+            )
+
+    def infer_effects(self, x: Array) -> Inferred | None:
+        """What each record's readings tell of its random effects, if there are any."""
+        if not self.has_effects:
+            return None
+        engine: Any = self.engine
+        return engine.infer_effects(self.batch, self.layout.values(x))
+
+    def given_effects(self, x: Array) -> "Problem":
+        """The same with each record's random effects set to one draw, given its readings.
+
+        If the model is right, a draw and the readings are distributed as the true effects and the
+        readings are. So the innovations are then independent, as if the effects were known
+        (Lavielle and Ribba, 2016).
+        """
+        if not self.has_effects:
+            return self
+        engine: Any = self.engine
+        other, random = copy.copy(self), np.random.default_rng(0)
+        drawn = engine.draw_effects(self.batch, self.layout.values(x), 1, random)
+        other.layout = self.layout.with_effects(drawn[:, 0])
+        return other
+
     def values_of(self, x: Array, record: int) -> Array:
         """Every parameter's value for one record."""
         values = self.layout.values(x)
@@ -121,6 +163,8 @@ class Problem:
     def filter(self, x: Array) -> Filtering:
         """Filter all the records, and return the results end to end."""
         values = self.layout.values(x)
+        if self.has_effects:  # Each record has its own.
+            values = np.broadcast_to(values, (len(self.records), values.shape[-1]))
         if values.ndim == 1:
             return self.engine.filter(self.batch, values)
         parts = [self.engine.filter(*pair) for pair in zip(self.batch.parts, values, strict=True)]

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from cdkf_tf.inference.profile.quantity import Region
+from cdkf_tf.likelihood.incidental.probes import Probes
 from cdkf_tf.likelihood.incidental.restricted import RestrictedProblem
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
@@ -15,8 +16,9 @@ from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 _COST_OF_DYNAMICS = 3
 # Less than this excess is not worth a look at the noise.
 _SLIGHT = 0.01
-# Each parameter is moved by this share of its size, to see whether the noise depends on any.
-_PROBE = 0.01
+# Random effects are a normal sample, of one for each record. The ratio for such a sample's mean
+# exceeds χ² by 3 / 2 over its size, and that for its variance by 11 / 6.
+_COST_OF_EFFECTS = 11 / 6
 
 
 def widening(problem: Problem, region: Region, observations: int) -> float:
@@ -26,19 +28,19 @@ def widening(problem: Problem, region: Region, observations: int) -> float:
     paid = own if isinstance(problem, RestrictedProblem) else 0
     cost = _COST_OF_DYNAMICS * (region.start.size - own) + own - paid
     excess = cost / max(observations - paid, 1)
-    if problem.has_priors or (excess > _SLIGHT and _is_noise_known(problem, region)):
+    if problem.has_priors:
+        return 1.0
+    if problem.has_effects:
+        excess += _COST_OF_EFFECTS / problem.records_read
+    elif excess > _SLIGHT and _is_noise_known(problem, region):
         return 1.0
     return float(np.sqrt(1 + excess))
 
 
 def _is_noise_known(problem: Problem, region: Region) -> bool:
-    """Whether the parameters leave the innovations' covariances as they are."""
-    x = region.estimate.x
-    step = _PROBE * region.sizes() * np.random.default_rng(0).uniform(0.5, 1, x.size)
-    other = np.where(x + step > region.upper, x - step, x + step)
+    """Whether the parameters leave the innovations' variances as they are."""
     try:
         with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
-            here, there = (problem.filter(point).moments.y_cov for point in (x, other))
+            return not Probes(problem, region.estimate).in_noise(np.ones(region.start.size, bool))
     except UndefinedLikelihoodError:
         return False
-    return bool(np.allclose(here, there, rtol=_PROBE**4, atol=0, equal_nan=True))

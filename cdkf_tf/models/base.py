@@ -20,6 +20,7 @@ from cdkf_tf.data.record import (
 )
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Total
+from cdkf_tf.likelihood.effects.engine import integrating
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, fixing, free_run, sampling
 from cdkf_tf.models.named import Named
@@ -47,7 +48,7 @@ class BaseModel(Named, Generic[SomeEngine]):
     """
 
     def __init__(self, engine: SomeEngine) -> None:
-        self.engine = engine
+        self.engine = integrating(engine)
         """For the package's own layers. It is not part of the public API."""
 
     @property
@@ -178,6 +179,11 @@ class BaseModel(Named, Generic[SomeEngine]):
         if simulates:
             free_run.require_options(robust, errors)
         problem = self._starting(data, th)
+        if robust and problem.has_effects:
+            raise ValueError(
+                "robust=True cannot take random effects, since a record's effects would absorb its "
+                "outliers: give the readings heavy tails instead, with student_t"
+            )
         search = free_run.fit if simulates else robust_fit if robust else fitting.fit
         found = search(
             self,
@@ -343,6 +349,7 @@ class BaseModel(Named, Generic[SomeEngine]):
     def _starting(self, data: Records, th: Any) -> Problem:
         """The problem for a search that starts at `th`."""
         problem = self._problem(data, th, fitting=True)
+        problem.require_population()
         changed = self.engine.parameters.refixed(th)
         if changed:
             warn(

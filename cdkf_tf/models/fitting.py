@@ -22,7 +22,8 @@ from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.fit import Fit, amended, findings_of
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
-from cdkf_tf.support.errors import ModelCheckWarning, warn
+from cdkf_tf.support.errors import FitWarning, ModelCheckWarning, warn
+from cdkf_tf.support.lists import listed
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -32,6 +33,11 @@ _SIDE_BY_SIDE = 32
 _SHORT = (
     f"{assessment.OPENING}, so maximum likelihood understates the noise. The sandwich does not "
     "mend that: for the interval of a noise parameter, fit without it."
+)
+_MODES = (
+    "The random effects have more than one mode in the record{} {}, whose readings fit quite "
+    "different effects. ln L counts every mode, but a mean in fit.effects, or that of a state, may "
+    "lie between them."
 )
 _FAULTS = {
     Outcome.UNDEFINED: "the likelihood is undefined there",
@@ -161,9 +167,21 @@ def conclude(model: Any, problem: Problem, best: Estimate, logliks: Sequence[flo
         logliks = [top if value == -best.optimizer.fun else value for value in logliks]
         best.optimizer.fun = -top
         best = replace(best, maxima=(best.maxima[0]._replace(loglik=top), *best.maxima[1:]))
-    best = replace(best, notes=best.notes + assessment.notes_on(problem, best))
+    incidental = assessment.assess(problem, best)
+    said = assessment.notes_on(problem, incidental) + _on_modes(problem, best)
+    best = replace(best, notes=best.notes + said)
     _warn_of(best.notes)
-    return Fit(model, problem, best, logliks)
+    found = Fit(model, problem, best, logliks)
+    findings_of(found).incidental = incidental
+    return found
+
+
+def _on_modes(problem: Problem, best: Estimate) -> list[Note]:
+    effects = None if best.fault else problem.infer_effects(best.x)
+    if effects is None or effects.modes.max() < 2:
+        return []
+    split = [problem.records[i].name or str(i) for i in np.flatnonzero(effects.modes > 1)]
+    return [(FitWarning, _MODES.format("s" * (len(split) > 1), listed(split)))]
 
 
 def _warn_of(said: list[Note]) -> None:

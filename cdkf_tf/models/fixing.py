@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from cdkf_tf.parameters.declared import Parameters, by_name, split_name
+from cdkf_tf.parameters.param import Param
 from cdkf_tf.support.arrays import as_number
 
 
@@ -18,9 +19,7 @@ def fixing(model: Any, given: Any) -> Any:
     if model._equations is not None:
         declaration = model._equations.declaration
         th = declaration.th | {
-            name: replace(
-                declaration.th[name], value=value, fixed=True, per_record=False, prior=None
-            )
+            name: Param(value, declaration.th[name].lower, declaration.th[name].upper, fixed=True)
             for name, value in values.items()
         }
         other._equations = replace(model._equations, declaration=declaration._replace(th=th))

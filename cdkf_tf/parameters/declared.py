@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.parameters.param import Param, prior_of
+from cdkf_tf.parameters.param import Param, RandomEffect, prior_of
 from cdkf_tf.support.arrays import Array, as_number, as_real, frozen
 
 
@@ -43,11 +43,40 @@ class Parameters:
         self.per_record = np.array([param.per_record for param in params], bool)
         self.priors = tuple(map(prior_of, params))
         self.any_per_record = bool(self.per_record.any())
+        random = {i: one for i, one in enumerate(params) if isinstance(one, RandomEffect)}
+        self.effects = np.array(list(random), int)
+        """The positions of the random effects. They count as free until `integrating`."""
+        self.effect_names = tuple(self.names[i] for i in random)
+        self.tolerance = min((one.tolerance for one in random.values()), default=0.0)
+        """Of the integral over them."""
         self.own: dict[str, float] = {}
         """A fit's estimates of per-record parameters, by names like "T0[a]"."""
         self.fitted: dict[str, str] = {}
         """The labels of the records that those belong to, each with the record's digest."""
         self._rows: Array | None = None
+
+    def integrating(self) -> "Parameters":
+        """The same with the random effects not free. Each has the value NaN until it is set."""
+        other, values = copy.copy(self), self.values.copy()
+        values[self.effects] = np.nan
+        other.values, other.free = frozen(values), np.setdiff1d(self.free, self.effects)
+        other.free_names = tuple(self.names[i] for i in other.free)
+        return other
+
+    def conditional(self) -> "Parameters":
+        """The reverse of `integrating`."""
+        other = copy.copy(self)
+        other.values, other.free = (
+            frozen(np.nan_to_num(self.values)),
+            np.union1d(self.free, self.effects),
+        )
+        other.free_names = tuple(self.names[i] for i in other.free)
+        return other
+
+    def by_names(self, values: Array) -> dict[str, float]:
+        """The values as a `th`, which leaves out the random effects that are not set."""
+        pairs = zip(self.names, values.tolist(), strict=True)
+        return {name: value for name, value in pairs if not np.isnan(value)}
 
     def position(self, name: str) -> int:
         """Where `name` stands among all the parameters."""
@@ -145,9 +174,10 @@ class Parameters:
     def refixed(self, th: Any) -> list[str]:
         """The fixed parameters that a complete dict changes, which is seldom meant."""
         th = by_name(th)
-        if not isinstance(th, Mapping) or not set(self.names) <= set(th):
+        if not isinstance(th, Mapping) or not set(self.names) <= {*th, *self.effect_names}:
             return []
-        changed = self.override({name: th[name] for name in self.names}) != self.values
+        changed = self.override({one: th[one] for one in self.names if one in th}) != self.values
+        changed[self.effects] = False
         return [name for name in np.array(self.names)[changed] if name not in self.free_names]
 
     def require_free(self) -> None:
@@ -161,8 +191,13 @@ class Parameters:
 
     def describe(self, values: Array) -> str:
         """The values, for a message."""
-        pairs = zip(self.names, values, strict=True)
-        return ", ".join(f"{name} = {value:.6g}" for name, value in pairs) or "no parameters"
+        texts = (
+            f"{name} random"
+            if np.isnan(value) and name in self.effect_names
+            else f"{name} = {value:.6g}"
+            for name, value in zip(self.names, values, strict=True)
+        )
+        return ", ".join(texts) or "no parameters"
 
 
 class _NamedValues:

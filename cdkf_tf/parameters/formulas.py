@@ -81,6 +81,34 @@ class Formula:
         results = self._apply(tensors, len(self._nodes), self._results, rule)
         return tf.nest.pack_sequence_as(self.outputs, results)
 
+    def interpreted(self, rule: Callable[..., list[Any]], arguments: list[Any]) -> list[Any]:
+        """The flat outputs, with `rule(kind, inputs by name, attributes)` in place of each op.
+
+        It returns a list of the op's outputs, and gets the constants as arrays.
+        """
+        made: list[list[Any]] = []
+
+        def fetch(source: _Reference | list[_Reference]) -> Any:
+            return (
+                list(map(fetch, source)) if isinstance(source, list) else made[source[0]][source[1]]
+            )
+
+        for kind, inputs, attributes in self._nodes:
+            if kind == _ARGUMENT:
+                made.append([arguments[attributes["position"]]])
+            elif kind == _CONSTANT:
+                made.append([attributes["value"]])
+            else:
+                made.append(
+                    rule(kind, {key: fetch(one) for key, one in inputs.items()}, attributes)
+                )
+        return fetch(self._results)
+
+    @staticmethod
+    def applied(kind: str, inputs: list[Any]) -> Any:
+        """The op of this kind, on inputs in their order."""
+        return getattr(tf.raw_ops, kind)(**dict(zip(_keywords(kind), inputs, strict=False)))
+
     @property
     def kinds(self) -> set[str]:
         """The types of its ops."""

@@ -1,5 +1,6 @@
 """From the free numbers of a fit to every record's own values."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -121,6 +122,15 @@ class Layout:
                         "or fit that record"
                     )
 
+    def with_effects(self, effects: Array) -> "Layout":
+        """The same with each record's random effects set to a row of `effects`."""
+        other = copy.copy(self)
+        other._table = np.resize(self._table, (len(effects), self._table.shape[1]))
+        other._table[:, self.parameters.effects] = effects
+        other._slots = np.resize(self._slots, (len(effects), self._slots.shape[1]))
+        other._count, other._varies, other.size = len(effects), len(effects) > 1, other._table.size
+        return other
+
     def table(self, x: Array) -> Array:
         """Every parameter's value, with a row for each record."""
         table = self._table.copy()
@@ -181,7 +191,7 @@ class Layout:
         table = self.table(x)
         found: dict[str, float] = {}
         for i, name in enumerate(self.parameters.names):
-            if name in self._known:
+            if name in self._known or np.isnan(self._common[i]):
                 continue
             if self.parameters.per_record[i]:
                 found |= {self._name(i, k): float(table[k, i]) for k in range(self._count)}

@@ -64,6 +64,31 @@ class Param:
             object.__setattr__(self, "upper", prior.upper)
 
 
+@dataclass(frozen=True, init=False, repr=False)
+class RandomEffect(Param):
+    """A standard normal number that each record draws for itself.
+
+    It stands in `th` like any parameter, as in `ka = exp(lka + sd_ka * eta)`. The likelihood
+    integrates it out, and the methods for states infer it from a record's readings.
+
+    Parameters
+    ----------
+    tolerance : float
+        How far the integral may put ln L off, for all the records together. The smallest among a
+        model's effects counts.
+    """
+
+    tolerance: float = 0.01
+
+    def __init__(self, *, tolerance: float = 0.01) -> None:
+        super().__init__(0.0)
+        object.__setattr__(self, "tolerance", as_number(tolerance, "tolerance", positive=True))
+
+    def __repr__(self) -> str:
+        usual = self.tolerance == RandomEffect.tolerance
+        return "RandomEffect()" if usual else f"RandomEffect(tolerance={self.tolerance:g})"
+
+
 def prior_of(param: Param) -> Prior | None:
     """A free parameter's prior, if it has one."""
     if param.prior is None or param.fixed:

@@ -140,6 +140,11 @@ def design_input(
     values, random = engine.parameters.resolve(th), as_generator(seed)
     if not engine.r:
         raise ValueError("the model has no input (C is None), so there is none to design")
+    if engine.parameters.effects.size:
+        raise ValueError(
+            "design_input cannot take a model with random effects: design for a typical record, "
+            "by the same model without them, and judge the result with identifiability"
+        )
     limit = limit_for(t, engine.r, u_min, u_max, energy)
 
     def batch_with(u: Any) -> Batch:

@@ -25,7 +25,7 @@ from cdkf_tf.support.errors import CdkfWarning, FitWarning, IdentifiabilityWarni
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Measure = Callable[[Record, Fit], Mapping[str, float]]
+Measure = Callable[[Any, Fit], Mapping[str, float]]
 
 _BYTES_PER_RUN = 2000
 
@@ -131,12 +131,17 @@ class _Run:
     truth: Array
     start: Array
     measure: Measure | None
+    records: int
 
     def __call__(self, seed: np.random.SeedSequence) -> _Outcome | str:
         engine, random = self.model.engine, np.random.default_rng(seed)
-        _, y = engine.simulate(Batch([signals_of(self.plan)]), self.truth, random)
-        record = with_readings(self.plan, y + self.plan.y)
-        start = dict(zip(engine.parameters.names, self.start, strict=True))
+        batch = Batch([signals_of(self.plan)])
+        records = [
+            with_readings(self.plan, engine.simulate(batch, self.truth, random)[1] + self.plan.y)
+            for _ in range(self.records)
+        ]
+        record = records if self.records > 1 else records[0]
+        start = engine.parameters.by_names(self.start)
         fit = quiet_fit(self.model, Problem(engine, record, start, fitting=True))
         if not fit.success:
             return fit.message
@@ -145,7 +150,7 @@ class _Run:
         own = fit.th, np.array(list(fit.stderr.values())), (low <= truth) & (truth <= high)
         return _Outcome(*own, *self._measured(record, fit))
 
-    def _measured(self, record: Record, fit: Fit) -> tuple[dict[str, float], str | None]:
+    def _measured(self, record: Any, fit: Fit) -> tuple[dict[str, float], str | None]:
         """What `measure` gives, and why it does not give more."""
         try:
             measured = {} if self.measure is None else self.measure(record, fit)
@@ -179,6 +184,7 @@ def monte_carlo(
     hold: Any = "zoh",
     y_sd: Any = None,
     missing: Any = None,
+    records: int = 1,
     measure: Measure | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -187,7 +193,6 @@ def monte_carlo(
     Parameters
     ----------
     model : Model or NonlinearModel
-        Each run is one record, so a per-record parameter is here like any other.
     t, u, hold, y_sd
         The experiment, as for `Model.sim`.
     runs : int
@@ -198,6 +203,9 @@ def monte_carlo(
         The true parameters, and where each fit starts: by default, at the truth.
     missing : boolean array, shape (m, N) or (N,), optional
         True where nothing is measured.
+    records : int
+        How many records a run has, each of which repeats the experiment and draws its own random
+        effects. With several, `measure` gets their list.
     measure : callable, optional
         `measure(record, fit)` returns a dict of further numbers to collect from each run. It
         changes no other result, even if it raises.
@@ -217,6 +225,17 @@ def monte_carlo(
     truth = parameters.resolve(th)
     first = truth if start is None else parameters.resolve(start, truth)
     parameters.require_free()
+    records = as_count(records, "records")
+    if records < 2 and np.isnan(first).any():
+        raise ValueError(
+            "the model has random effects, which tell how records differ: say how many records a "
+            "run has, as in records=30"
+        )
+    if records > 1 and parameters.any_per_record:
+        raise ValueError(
+            "a study of several records cannot take a per-record parameter, as it has no true "
+            "value for each: write it with a RandomEffect"
+        )
     for i in parameters.free:
         if not parameters.lower[i] <= first[i] <= parameters.upper[i]:
             raise ValueError(
@@ -229,11 +248,15 @@ def monte_carlo(
     with waiting.announcing(progress):
         found = engine.expected_information(Batch([signals_of(plan)]), truth)
         free = truth[parameters.free]
-        analysis = analyse(found.matrix, found.gross, parameters.free_names, free)
+        analysis = analyse(
+            records * found.matrix, records * found.gross, parameters.free_names, free
+        )
         if not analysis.ok:
             warn(analysis.verdict(), IdentifiabilityWarning)
         bar = tasks.progress_bar(progress, "study", runs, "run")
-        results = tasks.run_all(_Run(model, plan, truth, first, measure), seeds, executor, bar)
+        results = tasks.run_all(
+            _Run(model, plan, truth, first, measure, records), seeds, executor, bar
+        )
     study = _collect(results, parameters.free_names, free, np.array(list(analysis.stderr.values())))
     if study.failures:
         example = next(iter(study.failures.values()))

@@ -18,6 +18,8 @@ class Traits(NamedTuple):
     """Whether `tf.vectorized_map` may take many points. It drops a `tf.custom_gradient`."""
     is_smooth: bool
     """Whether it surely has no root or kink, so that a gradient of zero is what it seems."""
+    is_plain: bool
+    """Whether no op holds a function, as those of control flow do."""
 
 
 def traits_of(graph: tf.Graph) -> Traits:
@@ -25,7 +27,9 @@ def traits_of(graph: tf.Graph) -> Traits:
     definition = graph.as_graph_def()
     bodies = [definition.node, *(function.node_def for function in definition.library.function)]
     own_gradient = any(node.op == "IdentityN" for body in bodies for node in body)
-    return Traits(not own_gradient, all(map(_is_smooth, graph.get_operations())))
+    ops = graph.get_operations()
+    plain = not any("func" in attribute.type for op in ops for attribute in op.op_def.attr)
+    return Traits(not own_gradient, all(map(_is_smooth, ops)), plain)
 
 
 def _is_smooth(op: tf.Operation) -> bool:

@@ -13,6 +13,7 @@ from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.parameters.shapes import as_matrix, as_square, constant_zeros, is_zero
+from cdkf_tf.parameters.formulas import Formula
 from cdkf_tf.runtime.compilation import Graph
 from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -83,6 +84,10 @@ class Structure:
             return _shaped(tensors, listed_start=not isinstance(kinds, str))
 
         self.graph = Graph(matrices, (tf.constant(parameters.values),), jit=False)
+        self.formula: Formula | None = None
+        """The same as a list of ops, for the wide kernel. Only random effects need that."""
+        if parameters.effects.size and self.traits.vectorises and self.traits.is_plain:
+            self.formula = Formula(matrices, (tf.TensorSpec(parameters.values.shape, tf.float64),))
         self.n, self.r = self.graph.outputs.C.shape
         self.m = self.graph.outputs.H.shape[0]
         self.is_delayed = bool(self.graph.outputs.delay.shape[0])

@@ -7,6 +7,7 @@ import tensorflow as tf
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.parameters.declared import Parameters
+from cdkf_tf.parameters.formulas import Formula
 from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.copies import changed
 
@@ -20,12 +21,13 @@ def without_process_noise(discretisation: Discretisation) -> Discretisation:
     """The same with G = 0."""
     structure = discretisation.structure
 
-    def matrices(values: tf.Tensor) -> Matrices:
-        whole = structure.graph(values)
+    def quiet(whole: Matrices) -> Matrices:
         return whole._replace(G=tf.zeros_like(whole.G), w_cov=tf.zeros_like(whole.w_cov))
 
-    graph = Graph(matrices, (tf.constant(structure.parameters.values),), jit=False)
-    return _with(discretisation, graph=graph)
+    declared, formula = (tf.constant(structure.parameters.values),), structure.formula
+    graph = Graph(lambda values: quiet(structure.graph(values)), declared, jit=False)
+    listed = formula and Formula(lambda values: quiet(formula(values)), formula.specs)
+    return _with(discretisation, graph=graph, formula=listed)
 
 
 def _with(discretisation: Discretisation, **attributes: Any) -> Discretisation:

@@ -181,7 +181,7 @@ def _solve(
     span = tf.where(span == 0, np.float64(1e-100), span)
     excess = tf.reduce_max(tf.reduce_sum(tf.abs(F), 1)) * span / flow.REACH
     usable = (excess < 2.0**MOST_HALVINGS) & tf.math.is_finite(tf.reduce_sum(F))
-    step = tf.where(usable, span / 2 ** _halvings(excess), np.float64("nan"))
+    step = tf.where(usable, span / 2 ** halvings_for(excess), np.float64("nan"))
     A = tf.where(usable, F * step, np.float64(0))
     coefficients, finished = flow.solve(A, tolerances, solver=solver)
     # F ∘ Fᵀ gives the rates in any units of the state.
@@ -189,7 +189,8 @@ def _solve(
     return Flow(coefficients, step), SolverReport(tf.cast(finished, tf.float64), rate * longest)
 
 
-def _halvings(excess: tf.Tensor) -> tf.Tensor:
+def halvings_for(excess: tf.Tensor) -> tf.Tensor:
+    """How often a length must be halved that is `excess` times too long."""
     # The margin keeps an exact power of two from being rounded up.
     return tf.math.ceil(tf.math.log(tf.maximum(excess, np.float64(1))) / math.log(2) - 1e-9)
 
@@ -211,12 +212,12 @@ def _table(
     short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
 
     def of_chunk(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
-        halvings = _halvings(tf.reduce_max(lengths) / step)
+        halvings = halvings_for(tf.reduce_max(lengths) / step)
         tau = lengths / step / 2**halvings
         powers = _powers(tau[:, None])
         start = Transition(*(combine(powers, part) for part in short))
         turns = tf.cast(tf.where(halvings <= MOST_HALVINGS, halvings, np.float64(0)), tf.int32)
-        return Step(state, emit=_repeat(functools.partial(_double, order=order), start, turns))
+        return Step(state, emit=repeat(functools.partial(double, order=order), start, turns))
 
     chunks = scan(
         of_chunk,
@@ -295,7 +296,7 @@ def _noise_polynomial(c: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None]
 
 
-def _double(half: Transition, order: int) -> Transition:
+def double(half: Transition, order: int) -> Transition:
     """The Transition over twice the length. It holds Φ - I, so slow modes keep their digits."""
     change, Gamma, Q = half
     Phi = change + np.eye(change.shape[-1])
@@ -312,7 +313,7 @@ def _double(half: Transition, order: int) -> Transition:
     )
 
 
-def _repeat(function: Callable[[Any], Any], start: Any, turns: tf.Tensor) -> Any:
+def repeat(function: Callable[[Any], Any], start: Any, turns: tf.Tensor) -> Any:
     """Apply `function` `turns` times. The gradient recomputes the values, _KEPT at a time."""
 
     def forward(start: Any, turns: tf.Tensor, kept: Any) -> tuple[Any, Any]:

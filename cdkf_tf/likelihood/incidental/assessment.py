@@ -27,13 +27,13 @@ _CORRECTED = (
 )
 _BIASED = (
     "{}. That biases the estimates, and a noise variance most, however many records there are. No "
-    "exact correction is known for this model, so intervals and tests cannot be trusted: give "
-    "those values a prior and use posterior()."
+    "exact correction is known for this model, so intervals and tests cannot be trusted: write "
+    "each such value as mean + sd * effect, with a RandomEffect()."
 )
 _SCALE = (
     "The scale of a per-record prior cannot be estimated at the joint mode that fit finds, because "
     "a large scale lets every record's value stay near the prior's centre. That is the case for "
-    "{}: use posterior()."
+    "{}: declare the per-record parameter as a RandomEffect(), or use posterior()."
 )
 
 
@@ -76,14 +76,13 @@ def assess(problem: Problem, estimate: Estimate) -> Assessment | None:
     return Assessment(None, is_linear=True)
 
 
-def notes_on(problem: Problem, estimate: Estimate) -> list[Note]:
+def notes_on(problem: Problem, found: Assessment | None) -> list[Note]:
     """What a user must know of a fit's per-record values."""
     layout = problem.layout
     if len(layout.labels) < 2:
         return []
     if problem.has_priors and (scales := scales_of_priors(problem)).any():
         return [(FitWarning, _SCALE.format(listed(np.array(layout.names, object)[scales])))]
-    found = assess(problem, estimate)
     if found is None:
         return []
     opening = f"{OPENING} ({np.sum(layout.groups >= 0)} from {problem.batch.readings} readings)"

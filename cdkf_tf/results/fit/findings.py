@@ -25,6 +25,7 @@ from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.likelihood.sandwich import Sandwich
 from cdkf_tf.results.diagnostics import diagnostics
 from cdkf_tf.results.diagnostics.own_effects import own_effects
+from cdkf_tf.results.fit.effects import Effects
 from cdkf_tf.results.fit.named_values import Naming
 from cdkf_tf.results.storage.saved_model import equations_of
 from cdkf_tf.support import tasks, waiting
@@ -103,6 +104,7 @@ class Findings:
     kept_identity: dict[str, Any] | None = None
     """What a saved fit knows its model by."""
     kept_equations: Equations | None = None
+    kept_effects: Effects | None = None
 
     @classmethod
     def of(
@@ -240,10 +242,21 @@ class Findings:
         return self.kept_nobs
 
     @property
+    def effects(self) -> Effects | None:
+        """Each record's random effects, if the model has any."""
+        if self.kept_effects is None and self.has_model:
+            found = self.problem.infer_effects(self.estimate.x)
+            if found is not None:
+                names = self.problem.engine.parameters.effect_names
+                self.kept_effects = Effects.of(names, found, self.records)
+        return self.kept_effects
+
+    @property
     def review(self) -> Review:
         """The innovations and the checks."""
         if self.kept_review is None:
-            problem, x = self.problem, self.estimate.x
+            x = self.estimate.x
+            problem = self.problem.given_effects(x)
             with warnings.catch_warnings():
                 # The fit has already warned of rounding at this very point.
                 warnings.simplefilter("ignore", PrecisionWarning)
@@ -265,6 +278,7 @@ class Findings:
         if data is None:
             return self.fitted, self.review.standardized, self.review.effects
         problem = self.model._problem(data, None)
+        problem = problem.given_effects(problem.layout.start)
         return problem.records, problem.filter(problem.layout.start).standardized, None
 
     def confidence(

@@ -16,14 +16,15 @@ from cdkf_tf.results.control import bode, system
 from cdkf_tf.results.diagnostics import diagnostics
 from cdkf_tf.results.fit import summary
 from cdkf_tf.results.fit.derived import Derived, derive
+from cdkf_tf.results.fit.effects import Effects, NoEffectsError
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.fit.likelihood_ratio import LikelihoodRatio, likelihood_ratio
 from cdkf_tf.results.fit.named_values import quantity_of
 from cdkf_tf.results.fit.profile import Profile
-from cdkf_tf.results.plots import fit_plots, residual_plots
+from cdkf_tf.results.plots import fit_plots, predictive, record_panels, residual_plots
 from cdkf_tf.results.storage import saved_fit
 from cdkf_tf.results.tables import Report, Reported
-from cdkf_tf.support.arrays import Array, as_choice, as_count, as_level, frozen
+from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_level, frozen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,6 +157,18 @@ class Fit(Reported):
         return tuple(one._replace(th=frozen(one.th.copy())) for one in maxima)
 
     @property
+    def effects(self) -> Effects:
+        """Each record's random effects, given its readings and the estimate.
+
+        The result has `names`, `mean` and `sd`, which are records × effects, `shrinkage`, `modes`,
+        `to_frame()` and `plot()`.
+        """
+        found = self._findings.effects
+        if found is None:
+            raise NoEffectsError("the fit has no random effects: declare one with RandomEffect()")
+        return found
+
+    @property
     def agreed(self) -> int:
         """How many of the starts that were asked for reached the best ln L."""
         return summary.agreed(self._findings)
@@ -242,9 +255,9 @@ class Fit(Reported):
     def lr_test(self, other: "Fit") -> LikelihoodRatio:
         """Test the smaller of two nested models against the larger, in either order.
 
-        The result has `statistic`, `df` and `p_value`. The p-value is too high if the smaller
-        model lies on a bound of the larger, as with a variance of zero. If the larger has the
-        sandwich's errors, the p-value allows for those.
+        The result has `statistic`, `df` and `p_value`. The p-value allows for a random effect's
+        sd being 0 in the smaller model. It is too high for any other parameter on a bound. If the
+        larger has the sandwich's errors, the p-value allows for those.
         """
         if not isinstance(other, Fit):
             raise TypeError(f"lr_test takes another Fit, not {type(other).__name__}")
@@ -307,6 +320,35 @@ class Fit(Reported):
         That takes four axes for each output. `data` is as for `diagnostics`.
         """
         return residual_plots.residuals(axes, *self._findings.innovations(data))
+
+    def plot_predictive(
+        self,
+        axes: Any = None,
+        *,
+        quantiles: Sequence[float] = (0.1, 0.5, 0.9),
+        bins: Any = None,
+        simulations: int = 200,
+        level: float = 0.95,
+        seed: Seed = 0,
+    ) -> "Figure":
+        """Draw the readings' quantiles over time, in the bands that simulations give them.
+
+        This is the visual predictive check. Each simulation repeats every record with new effects
+        and new noise. It takes one axes for each output. `bins` is a number of bins with about
+        equally many readings, or their edges, in time since each record's start.
+        """
+        check = predictive.Check.of(quantiles, bins, simulations, level, seed)
+        return predictive.plot(axes, self._findings, check)
+
+    def plot_records(
+        self, axes: Any = None, *, record: Any = None, output: Any = 0, level: float = 0.95
+    ) -> "Figure":
+        """Draw each record's own fit in a small panel, beside that of a typical record.
+
+        `record` is a position, a name or a list of them, by default the first 24. `output` is a
+        position or a name.
+        """
+        return record_panels.plot(axes, self._findings, record, output, as_level(level))
 
     def plot_bode(
         self, axes: Any = None, *, frequencies: Any = None, level: float = 0.95, record: Any = None

@@ -64,8 +64,6 @@ def _spent(findings: Findings) -> np.ndarray:
 
 def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
     """Test the smaller of two nested models against the larger."""
-    from scipy import special
-
     for findings in (one, other):
         require_likelihood(findings, "one of the fits")
     require_comparable(one, other)
@@ -89,7 +87,7 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
     statistic = max(statistic, 0.0)
     if small.sandwich is not None or large.sandwich is not None:
         return LikelihoodRatio(statistic, df, _by_sandwich(small, large, statistic))
-    test = LikelihoodRatio(statistic, df, float(special.chdtrc(df, statistic)))
+    test = LikelihoodRatio(statistic, df, _p_value(statistic, df, _further_effects(small, large)))
     notes = [*small.estimate.notes, *large.estimate.notes]
     is_exact = not any(text.startswith(OPENING) for _, text in notes)
     if not is_exact and small.has_model and large.has_model:
@@ -101,6 +99,32 @@ def likelihood_ratio(one: Findings, other: Findings) -> LikelihoodRatio:
             FitWarning,
         )
     return test
+
+
+def _further_effects(small: Findings, large: Findings) -> int:
+    """How many random effects act in the larger model alone. Each has its sd on a bound."""
+    ours, theirs = (
+        0 if one.effects is None else one.effects.acting.sum() for one in (small, large)
+    )
+    if small.effects is not None:  # An effect may be idle only because its sd was estimated as 0.
+        ours = min(ours + small.estimate.on_bound.sum(), len(small.effects.names))
+    return max(int(theirs - ours), 0)
+
+
+def _p_value(statistic: float, df: int, bounded: int) -> float:
+    """Where some of the `df` parameters lie on a bound, the ratio has a mixture of χ² laws.
+
+    For one, that is half and half (Stram and Lee, 1994), and for several, that is an upper limit
+    (Kodde and Palm, 1986). If all do, the weights are binomial (Self and Liang, 1987).
+    """
+    from scipy import special
+
+    count = bounded if bounded == df else min(bounded, 1)
+    fewer = np.arange(count + 1)
+    tails = np.where(
+        fewer < df, special.chdtrc(np.maximum(df - fewer, 1), statistic), statistic == 0
+    )
+    return float(special.binom(count, fewer) @ tails / 2**count)
 
 
 def _by_sandwich(small: Findings, large: Findings, statistic: float) -> float:

@@ -65,7 +65,8 @@ class _Reader:
             read.add(self._positions[key])
             return float(x[self._positions[key]])
         owners = naming.known if self._record is None else [naming.known[self._record]]
-        values = {known[name] if name in known else naming.params[key] for known in owners}
+        # Only a random effect is in neither. It reads as a typical record's.
+        values = {known.get(name, naming.params.get(key, 0.0)) for known in owners}
         if len(values) > 1:
             raise ValueError(f"the records know different values of {name}: pass record=")
         return float(values.pop())

@@ -113,6 +113,7 @@ def summarise(findings: Findings) -> Report:
             _crowd_table(findings, crowds),
             "fit.to_frame() lists each record's own estimates." if crowds else "",
             _correlations(findings, listed),
+            "" if findings.effects is None else findings.effects.table,
             "\n".join(closing),
         ]
     )

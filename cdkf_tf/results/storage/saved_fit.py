@@ -12,8 +12,10 @@ from cdkf_tf.data.record import Record, blanked
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.profile.intervals import Intervals
 from cdkf_tf.inference.profile.quantity import Region
+from cdkf_tf.likelihood.effects.inferred import Inferred
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.likelihood.sandwich import Sandwich
+from cdkf_tf.results.fit.effects import Effects
 from cdkf_tf.results.fit.findings import SUMMARY_LEVEL, Findings, Review, log_prior_of
 from cdkf_tf.results.fit.named_values import Naming
 from cdkf_tf.results.storage import archive, saved_model
@@ -78,6 +80,7 @@ def save(findings: Findings, path: Any) -> None:
         "intervals": {"ends": found.ends, "profiled": found.profiled},
         "review": review._asdict(),
         "identity": _identity(findings),
+        **_effects_content(findings.effects),
         **saved_model.content_of(findings.equations),
     }
     if findings.sandwich is None:
@@ -148,6 +151,7 @@ def _findings_from(content: dict[str, Any]) -> Findings:
         ),
         kept_intervals={(SUMMARY_LEVEL, "wald"): Intervals(ends, profiled)},
         kept_identity=identity,
+        kept_effects=_effects_from(content, records),
         kept_equations=saved_model.equations_from(content),
     )
 
@@ -155,6 +159,21 @@ def _findings_from(content: dict[str, Any]) -> Findings:
 def _sandwich_from(content: dict[str, Any], count: int) -> Sandwich:
     plain, df = array(content, "plain", count, None), array(content, "df", count)
     return Sandwich(plain, df, entry(content, "clusters", int))
+
+
+def _effects_content(effects: Effects | None) -> dict[str, Any]:
+    if effects is None:
+        return {}
+    return {"effects": {key: getattr(effects, key) for key in ("names", "mean", "sd", "modes")}}
+
+
+def _effects_from(content: dict[str, Any], records: Sequence[Record]) -> Effects | None:
+    if "effects" not in content:
+        return None
+    saved, count = entry(content, "effects", dict), len(records)
+    names = texts(saved, "names")
+    mean, sd = (array(saved, key, count, len(names)) for key in ("mean", "sd"))
+    return Effects.of(names, Inferred(mean, sd, array(saved, "modes", count, dtype=int)), records)
 
 
 def _estimate_from(content: dict[str, Any], count: int) -> Estimate:
@@ -178,7 +197,7 @@ def problem_with(
         )
     for name, now, then in zip(naming.declared, parameters.values, declared_values, strict=True):
         used = naming.params.get(name, now)
-        if name not in parameters.free_names and now not in (then, used):
+        if name not in parameters.free_names and not np.isnan(now) and now not in (then, used):
             raise ValueError(f"{NOT_THE_MODEL}: it fixes {name} at {now:g}, not at {used:g}")
     try:
         problem = Problem(model.engine, records, dict(naming.params))

@@ -7,7 +7,7 @@ from cdkf_tf.data.record import Record
 from cdkf_tf.language import choice
 from cdkf_tf.language.declaration import Declaration
 from cdkf_tf.language.equations import Equations, read
-from cdkf_tf.parameters.param import Param
+from cdkf_tf.parameters.param import Param, RandomEffect
 from cdkf_tf.results.storage.archive import array, entry, texts
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import CdkfWarning, warn
@@ -68,6 +68,8 @@ def _param_content(name: str, param: Param, prior: Any) -> dict[str, Any]:
         prior = {"name": prior.dist.name, "args": list(map(float, prior.args)), "kwds": keywords}
     numbers = {key: float(getattr(param, key)) for key in ("value", "lower", "upper")}
     flags = {key: bool(getattr(param, key)) for key in ("fixed", "per_record")}
+    if isinstance(param, RandomEffect):
+        numbers["effect_tolerance"] = param.tolerance
     return {"name": name, **numbers, **flags, "prior": prior}
 
 
@@ -96,6 +98,8 @@ def equations_from(content: Mapping[str, Any]) -> Equations | None:
 
 
 def _param_from(content: Mapping[str, Any]) -> Param:
+    if "effect_tolerance" in content:
+        return RandomEffect(tolerance=entry(content, "effect_tolerance", float))
     prior = entry(content, "prior", dict, type(None))
     if prior is not None:
         family = _family(entry(prior, "name", str))
@@ -121,8 +125,8 @@ def joined(
     if model is not None or equations is None:
         return join(model) if model else None
     try:
-        declared = dict(zip(equations.declaration.th, values, strict=True))
-        return join(_builders[0](equations.declaration).with_values(declared))
+        own = _builders[0](equations.declaration)
+        return join(own.with_values(own.engine.parameters.by_names(values)))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"cannot open {path} with the model that it holds ({error}): pass model=False for the "

@@ -1,0 +1,124 @@
+"""The states and readings of a record whose effects are not known.
+
+Each is a mixture over the effects, given just the readings that the method may use. The result
+holds the mixture's mean and covariance.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.signals import Signals
+from cdkf_tf.engines.protocol import Filtering, Moments
+from cdkf_tf.likelihood.effects.integral import nodes_of
+from cdkf_tf.likelihood.effects.modes import Modes
+from cdkf_tf.likelihood.effects.rules import rules_for
+from cdkf_tf.support.arrays import Array
+
+# Each node is a pass of the filter, so so many take some seconds.
+_MOST_NODES = 2500
+_NEGLIGIBLE = 1e-10
+# A grid still serves for later readings that shift the mode by this many sds, or change its scale
+# by this share. With five nodes a side, either costs about 1e-5.
+_SHIFT, _RESCALED = 0.75, 0.1
+
+
+def with_readings(batch: Batch, y: Array) -> Signals:
+    """The batch's one record, with other readings."""
+    return replace(batch.records[0], y=y)
+
+
+def _shared(modes: Modes, levels: np.ndarray) -> Modes:
+    """The same, but a case takes over the mode before it if that is near, and so its nodes."""
+    source, alone = np.arange(modes.case.size), np.bincount(modes.case)[modes.case] == 1
+    for now in range(1, source.size):
+        then = source[now - 1]
+        shift = np.linalg.norm(modes.root[now] @ (modes.at[now] - modes.at[then]))
+        rescaled = np.abs(modes.root[now] @ modes.factor[then] - np.eye(modes.at.shape[1])).max()
+        same = alone[now] and alone[then] and levels[modes.case[now]] == levels[modes.case[then]]
+        source[now] = then if same and shift < _SHIFT and rescaled < _RESCALED else now
+    return modes.take(source)._replace(case=modes.case)
+
+
+def _mixtures(
+    engine: Any, cases: Batch, values: Array, run: Callable[[Array], Moments]
+) -> Iterator[tuple[Moments, float]]:
+    """For each of the records `cases`, the mixture of `run` over the effects given it, and chi."""
+    likelihood, d = engine.likelihood(cases), engine.parameters.effects.size
+    plan, rules = likelihood.plan(values[None]), rules_for(d)
+    likelihood.verify(values[None], plan)
+    finest = np.searchsorted(rules.sizes, _MOST_NODES) - 1
+    # The states bend with the effects even where no reading does.
+    levels = np.clip(plan.levels, rules.usual, finest)
+    modes = _shared(plan.placed, levels) if rules.is_grid else plan.placed
+    joint = likelihood.joint(values[None], plan.steps)
+    remembered = functools.lru_cache(_MOST_NODES)(lambda row: run(np.frombuffer(row).copy()))
+    with np.errstate(all="ignore"):
+        for nodes in nodes_of(joint, modes, levels, False):
+            for case in nodes.cases:
+                own = (nodes.case == case) & (nodes.weights > _NEGLIGIBLE)
+                rows = joint.at(nodes.case[own], nodes.effects[own])
+                parts = [remembered(row.tobytes()) for row in rows]
+                yield _mixed(parts, nodes.weights[own]), float(plan.found.chi[case])
+
+
+def _mixed(parts: list[Moments], weights: Array) -> Moments:
+    def pair(means: Array, covariances: Array) -> tuple[Array, Array]:
+        mean = np.average(means, 0, weights)
+        spread = np.einsum("q,qik,qjk->kij", weights / weights.sum(), means - mean, means - mean)
+        return mean, np.average(covariances, 0, weights) + spread
+
+    mean, cov, y_mean, y_cov = map(np.array, zip(*parts, strict=True))
+    return Moments(*pair(mean, cov), *pair(y_mean, y_cov))
+
+
+def smooth(engine: Any, batch: Batch, values: Array) -> Moments:
+    """See `Engine.smooth`."""
+    run = functools.partial(engine.inner.smooth, batch)
+    ((moments, _),) = _mixtures(engine, batch, values, run)
+    return moments
+
+
+def _in_turn(
+    engine: Any, batch: Batch, values: Array, run: Callable[[Array], Moments], lags: tuple[int, int]
+) -> tuple[Moments, Array]:
+    """Each sample's state and reading, given the readings at least so many samples before it.
+
+    Also return each sample's own term of chi.
+    """
+    samples, read = np.arange(batch.t.size), np.flatnonzero(~np.isnan(batch.y).all(0))
+    cases = [with_readings(batch, np.where(samples <= k, batch.y, np.nan)) for k in (-1, *read)]
+    for_states, for_readings = (np.searchsorted(read, samples - lag, "right") for lag in lags)
+    found, chi = None, []
+    for count, (moments, total) in enumerate(_mixtures(engine, Batch(cases), values, run)):
+        found = found or Moments(*map(np.empty_like, moments))
+        x, y = for_states == count, for_readings == count
+        found.mean[:, x], found.cov[x] = moments.mean[:, x], moments.cov[x]
+        found.y_mean[:, y], found.y_cov[y] = moments.y_mean[:, y], moments.y_cov[y]
+        chi.append(total)
+    assert found is not None
+    terms = np.zeros(samples.size)
+    terms[read] = np.diff(chi)
+    return found, terms
+
+
+def predict(engine: Any, batch: Batch, values: Array, steps: int) -> Moments:
+    """See `Engine.predict`."""
+    run = functools.partial(engine.inner.predict, batch, steps=steps)
+    return _in_turn(engine, batch, values, run, (steps, steps))[0]
+
+
+def filter_record(engine: Any, batch: Batch, values: Array) -> Filtering:
+    """See `Engine.filter`. The innovations are standardised by the mixture's covariance."""
+    moments, terms = _in_turn(
+        engine, batch, values, lambda row: engine.inner.filter(batch, row).moments, (0, 1)
+    )
+    seen = np.isfinite(batch.y.T) & np.isfinite(np.einsum("kii->ki", moments.y_cov))
+    cov = np.where(seen[:, :, None] & seen[:, None, :], moments.y_cov, np.eye(batch.m))
+    innovations = np.where(seen, (batch.y - moments.y_mean).T, 0)[..., None]
+    standardized = np.linalg.solve(np.linalg.cholesky(cov), innovations)[..., 0]
+    return Filtering(moments, np.where(seen, standardized, np.nan).T, float(terms.sum()))
