@@ -15,6 +15,7 @@ x(0) ~ normal(0, 0.5)
 y ~ normal(x + 0.3 * eta, 0.2)
 """
 
+
 @functools.cache
 def pair():
     """A model with process noise, and the same with its effect as a state that stays still."""

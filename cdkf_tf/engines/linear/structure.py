@@ -12,8 +12,8 @@ from cdkf_tf.engines.linear import operations, starts
 from cdkf_tf.kernels.system import Dynamics, Sensor
 from cdkf_tf.parameters import callables
 from cdkf_tf.parameters.declared import Parameters
-from cdkf_tf.parameters.shapes import as_matrix, as_square, constant_zeros, is_zero
 from cdkf_tf.parameters.formulas import Formula
+from cdkf_tf.parameters.shapes import as_matrix, as_square, constant_zeros, is_zero
 from cdkf_tf.runtime.compilation import Graph
 from cdkf_tf.support.arrays import Array, as_real, covariance_fault, require_memory
 from cdkf_tf.support.errors import UndefinedLikelihoodError

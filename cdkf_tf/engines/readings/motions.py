@@ -1,5 +1,6 @@
 """Join a model's dynamics to its readings. Each total becomes one more state, and a last signal."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +23,7 @@ from cdkf_tf.kernels.readings.outputs import Readings, Setting
 from cdkf_tf.language import linearity
 from cdkf_tf.language.expressions import ZERO
 from cdkf_tf.language.readings import Sensing
+from cdkf_tf.parameters.formulas import Formula
 from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.copies import changed
@@ -102,8 +104,8 @@ def _linear(discretisation: Discretisation, sensing: Sensing) -> Discretisation:
     ]
     positions = [form.get(key, ZERO) for form in forms for key in keys]
 
-    def matrices(values: tf.Tensor) -> Matrices:
-        given = structure.graph(values)
+    def matrices(source: Any, values: tf.Tensor) -> Matrices:
+        given = source(values)
 
         def padded(matrix: Any, rows: int, columns: int = 0) -> tf.Tensor:
             return tf.pad(matrix, [[0, rows], [0, columns]])
@@ -127,9 +129,11 @@ def _linear(discretisation: Discretisation, sensing: Sensing) -> Discretisation:
             v_cov=padded(given.v_cov, k + r, k + r),
         )
 
+    declared, formula = (tf.constant(structure.parameters.values),), structure.formula
     wider = changed(
         structure,
-        graph=Graph(matrices, (tf.constant(structure.parameters.values),), jit=False),
+        graph=Graph(functools.partial(matrices, structure.graph), declared, jit=False),
+        formula=formula and Formula(functools.partial(matrices, formula), formula.specs),
         n=n + k,
         m=q + k + r,
         stationary=np.pad(structure.stationary, (0, k)),

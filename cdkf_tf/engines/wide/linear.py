@@ -25,7 +25,10 @@ from cdkf_tf.kernels import kalman
 from cdkf_tf.kernels.linalg import diagonal, symmetric, transpose
 from cdkf_tf.kernels.linear import transitions
 from cdkf_tf.kernels.nonlinear.calculus import nested
-from cdkf_tf.kernels.system import Transition
+from cdkf_tf.kernels.readings import linear as matching
+from cdkf_tf.kernels.readings.linear import Setup
+from cdkf_tf.kernels.readings.update import Estimate, Marks
+from cdkf_tf.kernels.system import Sample, Transition
 
 # With the norm of F h below the first, so many terms leave a relative error under 1e-10.
 _REACH, _TERMS = 1 / 8, 8
@@ -38,6 +41,7 @@ class _Constants(NamedTuple):
     norm: Any
     dynamics: Any
     sensor: Any
+    values: Any
 
 
 def _series(terms: Any, apply: Any, weights: list[float]) -> tf.Tensor:
@@ -72,10 +76,12 @@ class LinearWalk:
 
     divides = False
 
-    def __init__(self, structure: Structure, form: Form) -> None:
+    def __init__(self, structure: Structure, setup: Setup | None, form: Form) -> None:
+        """`setup` is None for plain Gaussian readings."""
         if structure.formula is None or structure.is_diffuse or structure.is_delayed:
             raise NotScalarError("the start is diffuse, an input is delayed, or a callable loops")
         self._structure, self._form, n = structure, form, structure.n
+        self._setup = setup
         self._shapes: Any = None
         self._begin = Scalars(self._constants, structure.parameters.values.size)
         square = tf.TensorSpec((n, n))
@@ -99,7 +105,7 @@ class LinearWalk:
         valid = tf.reduce_all(tf.concat(list(map(diagonal, covariances)), 0) >= 0)
         norm = tf.stop_gradient(tf.reduce_max(tf.reduce_sum(tf.abs(dynamics.F), 1)))
         rest = dynamics._replace(W=symmetric(dynamics.W), x0=(), P0=())
-        constants = _Constants(tf.where(valid, norm, _NAN), rest, sensor)
+        constants = _Constants(tf.where(valid, norm, _NAN), rest, sensor, values)
         self._shapes = tf.nest.map_structure(tf.TensorSpec.from_tensor, constants)
         correlations = [one * (1 - np.eye(one.shape[0])) for one in covariances]
         return constants, kalman.start(dynamics.x0, dynamics.P0), correlations
@@ -114,27 +120,32 @@ class LinearWalk:
 
     def _filtered(self, *vectors: tf.Tensor) -> tuple[Any, ...]:
         constants, (x, P) = nested(vectors[0], self._shapes), nested(vectors[1], self._state)
-        sample, place = self._form.row(vectors[2]).sample, Place(*tf.unstack(vectors[3]))
+        (*_, sample, marks), place = self._form.row(vectors[2]), Place(*tf.unstack(vectors[3]))
         change, Gamma, Q = nested(vectors[4], self._table)
         powers, r = self._form.order + 1, self._structure.r
         if sample.v.shape[0] > powers * r + 1:
             x += constants.dynamics.C @ sample.v[powers * r : -1] * place.opens
         drive = tf.reduce_sum(Gamma[:, :: powers + 1], 1, keepdims=True)
         prior = kalman.predict(kalman.Gaussian(x, P), change + np.eye(x.shape[0]), drive, Q)
+        sample = sample._replace(observed=sample.observed * place.closes)
+        (x, P), chi = self._updated(constants, prior, sample, marks)
+        chi += tf.where(constants.norm >= 0, np.float64(0), _NAN)
+        shrinking = tf.abs(tf.math.divide_no_nan(diagonal(prior.P), diagonal(P)))
+        return (x, symmetric(P)), chi, shrinking, tf.ones_like(shrinking)
+
+    def _updated(
+        self, constants: _Constants, prior: kalman.Gaussian, sample: Sample, marks: Marks
+    ) -> tuple[Any, tf.Tensor]:
+        if self._setup is not None:
+            shared, state = (constants.sensor, constants.values), Estimate(*prior)
+            after, new, _ = matching.condition(self._setup, state, shared, sample, marks)
+            return after[:2], new.chi
         H, D, R = constants.sensor.at(sample.variance)
-        observed = sample.observed * place.closes
-        new = kalman.update(prior, sample.y - H @ prior.x - D @ sample.u, H, R, observed)
-        shrinking = tf.abs(tf.math.divide_no_nan(diagonal(prior.P), diagonal(new.state.P)))
-        after = new.state._replace(P=symmetric(new.state.P))
-        return (
-            after,
-            new.chi + tf.where(constants.norm >= 0, np.float64(0), _NAN),
-            shrinking,
-            tf.ones_like(shrinking),
-        )
+        plain = kalman.update(prior, sample.y - H @ prior.x - D @ sample.u, H, R, sample.observed)
+        return plain.state, plain.chi
 
     def _first_noise(self, vector: tf.Tensor) -> list[Transition]:
-        norm, dynamics, _ = nested(vector, self._shapes)
+        norm, dynamics, *_ = nested(vector, self._shapes)
         block = np.outer(*[self._structure.stationary] * 2).astype(float)
         unused = tf.zeros((len(block), self._form.order + 1), tf.float64)
         F, W = dynamics.F * block, dynamics.W * block

@@ -11,6 +11,7 @@ from cdkf_tf.engines.wide.table import Form
 from cdkf_tf.engines.wide.walk import Place
 from cdkf_tf.kernels.linalg import diagonal, symmetric, transpose
 from cdkf_tf.kernels.nonlinear.calculus import each, nested
+from cdkf_tf.kernels.nonlinear.likelihood import updated
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.system import Belief, Interval, Steps, event_of
 
@@ -46,10 +47,16 @@ class NonlinearWalk:
 
     def _filtered(self, *vectors: tf.Tensor) -> tuple[Any, ...]:
         constants, belief = map(nested, vectors[:2], self._shapes)
-        (time, length, sample), place = self._form.row(vectors[2]), Place(*tf.unstack(vectors[3]))
+        (time, length, sample, marks), place = (
+            self._form.row(vectors[2]),
+            Place(*tf.unstack(vectors[3])),
+        )
         equations = self._filter
         sample = sample._replace(y=sample.y * place.closes, observed=sample.observed * place.closes)
-        event = event_of(Steps(time, length, sample, ()), equations.laws.r, self._form.order, ())
+        marks = marks._replace(is_row=marks.is_row * place.closes)
+        event = event_of(
+            Steps(time, length, sample, (), marks), equations.laws.r, self._form.order, ()
+        )
         if tf.is_tensor(event.impulse):
             event = event._replace(impulse=event.impulse * place.opens)
         start = equations.kick(constants, event, belief)
@@ -60,12 +67,11 @@ class NonlinearWalk:
             k.append(self._rates(constants, interval, s, point))
         prior = each(lambda z, a, b, c, d: z + h / 6 * (a + d + 2 * (b + c)), start, *k)
         strain = each(lambda a, _, c, d: h * (a - 2 * c + d), *k)
-        expected = equations.observe(constants, event.reading, prior)
-        after = equations.update(prior, expected, event.reading)
+        after, chi = updated(equations, constants, event, prior)
         variances = tf.abs(diagonal(prior.P))
         strains = tf.abs(strain.x), tf.abs(diagonal(strain.P))
         sizes = tf.abs(start.x) + tf.abs(prior.x) + tf.sqrt(variances), variances
-        return after.belief, after.chi, strains, sizes
+        return after, chi, strains, sizes
 
     def begin(self, values: Entries, *, only_pattern: bool) -> list[Entries]:
         run = Scalars.pattern if only_pattern else Scalars.__call__

@@ -7,9 +7,11 @@ import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines import cores
-from cdkf_tf.engines.linear.engine import LinearEngine
+from cdkf_tf.engines.limits import for_limits
 from cdkf_tf.engines.nonlinear.accuracy import UNSTABLE
 from cdkf_tf.engines.nonlinear.course import Course
+from cdkf_tf.engines.readings.engine import ReadingsEngine, dynamics_of
+from cdkf_tf.engines.readings.motions import Motion
 from cdkf_tf.engines.wide.linear import LinearWalk
 from cdkf_tf.engines.wide.nonlinear import NonlinearWalk
 from cdkf_tf.engines.wide.scalars import VARIES, NotScalarError
@@ -42,20 +44,26 @@ class Steps(NamedTuple):
     limits: Array
 
 
+def motion_for(engine: Any, batch: Batch) -> Motion | None:
+    """What filters these records, unless their readings are all plain Gaussian ones."""
+    if isinstance(engine, ReadingsEngine):
+        return engine.motion
+    return for_limits(engine).motion if batch.has_limits else None
+
+
 def wide_for(engine: Any, batch: Batch, kernels: Cache) -> "Wide | None":
     """None if the kernel cannot take this model or these records. `kernels` is the engine's."""
-    table = Table.of(batch)
-    course = None if isinstance(engine, LinearEngine) else Course(engine.method, batch)
-    key = (
-        table.form,
-        tuple(one is VARIES for one in table.pattern),
-        course and course.counts_steps,
-    )
+    table, owner = Table.of(batch), motion_for(engine, batch) or engine
+    course = Course(owner.method, batch) if hasattr(owner, "method") else None
+    varying = tuple(one is VARIES for one in table.pattern)
+    key = (table.form, varying, course and course.counts_steps)
 
     def trace() -> tuple[Walk, Patterns] | None:
         try:
             walk: Walk = (
-                LinearWalk(engine.discretisation.structure, table.form)
+                LinearWalk(
+                    owner.discretisation.structure, getattr(owner, "setup", None), table.form
+                )
                 if course is None
                 else NonlinearWalk(course, table.form)
             )
@@ -89,7 +97,7 @@ class Wide:
         """Steps that keep `rtol` at these values, which are a row for each record."""
         if not self._walk.divides:
             return self._unplanned
-        going, rtol = np.arange(len(table)), self._engine.method.rtol
+        going, rtol = np.arange(len(table)), dynamics_of(self._engine).method.rtol
         factors, limits = np.ones(going.size), np.zeros(going.size)
         chi, strains = self._run(table, going, factors, False).T[:2]
         while (going := going[self._has_room(going, 2 * factors[going])]).size:

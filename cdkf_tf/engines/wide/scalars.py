@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.engines.linear.operations import traits_of
 from cdkf_tf.kernels.nonlinear.calculus import flat
 from cdkf_tf.parameters.formulas import Formula
 
@@ -33,7 +34,8 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 _OTHERS = (
     "SelectV2 DivNoNan MulNoNan Reciprocal Rsqrt Expm1 Log1p Sin Cos Tan Sinh Cosh Tanh Asin Acos "
     "Atan Atan2 Asinh Sigmoid Softplus Erf Erfc Lgamma Digamma Sign Floor Ceil Round Xlogy Xdivy "
-    "Xlog1py SquaredDifference SqrtGrad RsqrtGrad TanhGrad SigmoidGrad ReciprocalGrad IsInf"
+    "Xlog1py SquaredDifference SqrtGrad RsqrtGrad TanhGrad SigmoidGrad ReciprocalGrad IsInf "
+    "Igamma Igammac Betainc FloorMod"
 )
 _ELEMENTWISE = {*_FOLDED, *_OTHERS.split()}
 _MOVING = (
@@ -62,7 +64,11 @@ class Scalars:
 
     def __init__(self, function: Callable[..., Any], *sizes: int) -> None:
         def flattened(*vectors: tf.Tensor) -> list[tf.Tensor]:
-            return [flat(part) for part in function(*vectors)]
+            results = [flat(part) for part in function(*vectors)]
+            traits = traits_of(tf.compat.v1.get_default_graph())
+            if not (traits.vectorises and traits.is_plain):
+                raise NotScalarError("a loop, or a gradient of its own")
+            return results
 
         formula = Formula(flattened, tuple(tf.TensorSpec([size], tf.float64) for size in sizes))
         self._numbers: list[_Number] = []

@@ -6,8 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.readings.samples import marks_of
 from cdkf_tf.engines.wide.scalars import VARIES, Entries
 from cdkf_tf.kernels.nonlinear.calculus import nested
+from cdkf_tf.kernels.readings.update import Marks
 from cdkf_tf.kernels.system import Sample
 from cdkf_tf.runtime.compilation import BLOCK
 
@@ -18,6 +20,7 @@ class Row(NamedTuple):
     time: Any
     length: Any
     sample: Sample
+    marks: Marks
 
 
 class Form(NamedTuple):
@@ -26,16 +29,20 @@ class Form(NamedTuple):
     order: int
     sizes: tuple[int, ...]
     """Of a Sample's columns."""
+    sides: int
+    """The number of outputs if some reading is at a limit, and else 0."""
 
     @property
     def size(self) -> int:
         """The numbers in a row."""
-        return 2 + sum(self.sizes)
+        return 5 + sum(self.sizes) + self.sides
 
     def row(self, vector: tf.Tensor) -> Row:
         """From its numbers."""
         columns = (tf.TensorSpec((size, 1)) for size in self.sizes)
-        return nested(vector, Row(tf.TensorSpec(()), tf.TensorSpec(()), Sample(*columns)))
+        number, side = tf.TensorSpec(()), tf.TensorSpec((self.sides, 1)) if self.sides else ()
+        marks = Marks(number, number, number, side)
+        return nested(vector, Row(number, number, Sample(*columns), marks))
 
 
 class Table(NamedTuple):
@@ -57,12 +64,17 @@ class Table(NamedTuple):
         """Padded, so that most batches have one shape."""
         samples = Sample(*(part[: batch.count, :, 0] for part in batch.samples))
         lengths, firsts = batch.step_lengths, batch.step_of[batch.starts]
-        numbers = np.column_stack([batch.step_times, lengths, *samples]).T
+        marks = [
+            part.numpy()[: batch.count].reshape(batch.count, -1)
+            for part in tf.nest.flatten(marks_of(batch))
+        ]
+        numbers = np.column_stack([batch.step_times, lengths, *samples, *marks]).T
         pattern: Entries = [VARIES, VARIES]
         for name, part in samples._asdict().items():
             is_input = name in ("v", "u")
             own = [VARIES if column.any() or not is_input else 0.0 for column in part.T]
             pattern += [*own[:-1], 1.0] if is_input else own
+        pattern += [VARIES] * (len(numbers) - len(pattern))
         typical = [
             np.median(one[one > 0]) if one.any() else 1.0 for one in np.split(lengths, firsts[1:])
         ]
@@ -74,7 +86,7 @@ class Table(NamedTuple):
 
         pairs = zip(numbers, pattern, strict=True)
         return cls(
-            Form(batch.order, tuple(part.shape[1] for part in samples)),
+            Form(batch.order, tuple(part.shape[1] for part in samples), batch.m * batch.has_limits),
             pattern,
             tuple(padded(column) for column, kind in pairs if kind is VARIES),
             padded(parts),

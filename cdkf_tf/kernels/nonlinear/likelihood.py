@@ -48,7 +48,7 @@ def survey(
         event = setup.event(data, pieces)
         belief = _watched(equations.kick(constants, event, belief), watch_slope)
         solved = solve((constants, event.interval), belief, least, control, memory)
-        belief, chi = _update(equations, constants, event, solved.state)
+        belief, chi = updated(equations, constants, event, solved.state)
         return Turn((belief, solved.memory), chi, solved.steps, (solved.steps, solved.error))
 
     shared = control, blur, records.pieces
@@ -59,9 +59,10 @@ def _watched(belief: Belief, watch_slope: bool) -> Belief:
     return moments.following(belief, noise=False) if watch_slope else belief
 
 
-def _update(
+def updated(
     equations: Filter, constants: Constants, event: Event, belief: Belief
 ) -> tuple[Belief, tf.Tensor]:
+    """The state to go on from after a step's reading, and its term of chi."""
     belief = equations.clipped(belief)
     if equations.laws.readings is not None:
         _, belief, new = equations.match(constants, event.reading, belief)
@@ -166,7 +167,7 @@ def criterion(
         if setup.finds_events
         else _EqualSteps(setup, equations)
     )
-    begin, update = equations.begin, functools.partial(_update, equations)
+    begin, update = equations.begin, functools.partial(updated, equations)
     kick = traced_once(equations.kick)
 
     def event_at(k: tf.Tensor) -> Event:

@@ -64,14 +64,22 @@ def step(
         A0, known = tf.stop_gradient(A0), tf.stop_gradient(tf.sign(state.unknown.left))
         U = product(Phi, state.U) * known + first * A0
         prior = prior._replace(U=U, unknown=diffuse.advance(state.unknown, Phi, first, A0))
+    after, new, u = condition(setup, prior, (sensor, values), sample, marks)
+    return Step(after, new.chi, Passed(prior, new, u))
+
+
+def condition(
+    setup: Setup, prior: Estimate, shared: tuple[Sensor, tf.Tensor], sample: Sample, marks: Marks
+) -> tuple[Estimate, Updated, tf.Tensor]:
+    """The state to go on from after a sample, the update, and the inputs that the readings saw."""
+    sensor, values = shared
     q, totals = sensor.H.shape[0] - setup.inputs, setup.readings.totals
     direct = product(sensor.D, sample.u)
     signals = Signals(product(sensor.H[:q], prior.x) + direct[:q], sensor.H[:q], sensor.R[:q, :q])
     setting = Setting(marks.t, marks.span, tf.unstack(direct[q:, 0]), tf.unstack(values))
     new = update(setup.readings, setting, prior, signals, sample, marks.side)
-    offset = tf.pad(direct[q - totals : q], [[state.x.shape[0] - totals, 0], [0, 0]])
-    after = restart(setup.readings, new.state, marks.is_row, offset)
-    return Step(after, new.chi, Passed(prior, new, direct[q:, 0]))
+    offset = tf.pad(direct[q - totals : q], [[prior.x.shape[0] - totals, 0], [0, 0]])
+    return restart(setup.readings, new.state, marks.is_row, offset), new, direct[q:, 0]
 
 
 def run(

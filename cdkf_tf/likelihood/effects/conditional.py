@@ -1,15 +1,18 @@
 """chi of single records with their effects given, for any list of such problems."""
 
 import contextlib
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines import planning
-from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.engines.protocol import Engine, Likelihood, Plan
-from cdkf_tf.engines.wide.passes import wide_for
+from cdkf_tf.engines.readings.engine import dynamics_of
+from cdkf_tf.engines.readings.linear import LinearMotion
+from cdkf_tf.engines.readings.nonlinear import NonlinearMotion
+from cdkf_tf.engines.wide.passes import Wide, motion_for, wide_for
 from cdkf_tf.runtime.compilation import Cache
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -23,9 +26,21 @@ class Conditional:
 
     def __init__(self, engine: Engine, batch: Batch, kernels: Cache) -> None:
         self.engine, self.batch = engine, batch
-        engine.likelihood(batch)  # It refuses data that do not fit the model.
-        self._wide = wide_for(engine, batch, kernels)
+        self._kernels = kernels
         self._likelihoods: dict[int, Likelihood] = {}
+
+    @functools.cached_property
+    def _wide(self) -> Wide | None:
+        return wide_for(self.engine, self.batch, self._kernels)
+
+    def require_data(self, table: Array) -> None:
+        """Refuse records that do not fit the model, given a row of values for each."""
+        self.engine.likelihood(self.batch)
+        motion = motion_for(self.engine, self.batch)
+        if isinstance(motion, LinearMotion):
+            motion.admit(self.batch, table)
+        elif isinstance(motion, NonlinearMotion):
+            motion.course(self.batch, table)
 
     def likelihood(self, record: int) -> Likelihood:
         """The engine's own, for one record."""
@@ -36,7 +51,7 @@ class Conditional:
     def observations(self) -> int:
         """How many readings count. Some go to fix a diffuse start."""
         engine = self.engine
-        if not (isinstance(engine, LinearEngine) and engine.discretisation.structure.is_diffuse):
+        if not getattr(dynamics_of(engine).solver.structure, "is_diffuse", False):
             return self.batch.readings
         whole = engine.likelihood(self.batch)
         return whole.observations(whole.plan(engine.parameters.values[None]))

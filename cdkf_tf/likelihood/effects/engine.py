@@ -35,16 +35,6 @@ class PopulationEngine:
         self.n, self.r, self.m = inner.n, inner.r, inner.m
         self._kernels = Cache()
 
-    @property
-    def discretisation(self) -> Any:
-        """A linear engine's."""
-        return self.inner.discretisation
-
-    @property
-    def method(self) -> Any:
-        """A nonlinear engine's."""
-        return self.inner.method
-
     def matrices(self, values: Array) -> Any:
         """Those of a typical subject, whose effects are 0."""
         return self.inner.matrices(typical(values))

@@ -10,8 +10,8 @@ from cdkf_tf.inference.objective import NOTICEABLE
 from cdkf_tf.likelihood.effects import modes
 from cdkf_tf.likelihood.effects.conditional import Conditional, Joint
 from cdkf_tf.likelihood.effects.integral import Integrals, integrate
-from cdkf_tf.likelihood.effects.refinement import IMBALANCE, choose_levels, matched, total_error
 from cdkf_tf.likelihood.effects.modes import Modes
+from cdkf_tf.likelihood.effects.refinement import IMBALANCE, choose_levels, matched, total_error
 from cdkf_tf.likelihood.effects.rules import rules_for
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, warn
@@ -136,6 +136,7 @@ class Marginal:
 
     def _new_plan(self, values: Array) -> Quadrature:
         joint, records = self.joint(values), np.arange(self._count)
+        self._conditional.require_data(np.nan_to_num(joint.values))
         found = modes.search(joint)
         if np.unique(found.case).size < self._count:
             raise self._undefined(joint, int(np.setdiff1d(records, found.case)[0]))

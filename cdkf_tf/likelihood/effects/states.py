@@ -14,6 +14,7 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Filtering, Moments
+from cdkf_tf.engines.readings.predictive import quantile_residuals
 from cdkf_tf.likelihood.effects.integral import nodes_of
 from cdkf_tf.likelihood.effects.modes import Modes
 from cdkf_tf.likelihood.effects.rules import rules_for
@@ -25,6 +26,13 @@ _NEGLIGIBLE = 1e-10
 # A grid still serves for later readings that shift the mode by this many sds, or change its scale
 # by this share. With five nodes a side, either costs about 1e-5.
 _SHIFT, _RESCALED = 0.75, 0.1
+
+
+class Mixture(Moments):
+    """Moments over the effects."""
+
+    chances: Array | None = None
+    """After a filter of readings that are not all Gaussian, what `quantile_residuals` takes."""
 
 
 def with_readings(batch: Batch, y: Array) -> Signals:
@@ -46,7 +54,7 @@ def _shared(modes: Modes, levels: np.ndarray) -> Modes:
 
 def _mixtures(
     engine: Any, cases: Batch, values: Array, run: Callable[[Array], Moments]
-) -> Iterator[tuple[Moments, float]]:
+) -> Iterator[tuple[Mixture, float]]:
     """For each of the records `cases`, the mixture of `run` over the effects given it, and chi."""
     likelihood, d = engine.likelihood(cases), engine.parameters.effects.size
     plan, rules = likelihood.plan(values[None]), rules_for(d)
@@ -66,14 +74,18 @@ def _mixtures(
                 yield _mixed(parts, nodes.weights[own]), float(plan.found.chi[case])
 
 
-def _mixed(parts: list[Moments], weights: Array) -> Moments:
+def _mixed(parts: list[Moments], weights: Array) -> Mixture:
     def pair(means: Array, covariances: Array) -> tuple[Array, Array]:
         mean = np.average(means, 0, weights)
         spread = np.einsum("q,qik,qjk->kij", weights / weights.sum(), means - mean, means - mean)
         return mean, np.average(covariances, 0, weights) + spread
 
     mean, cov, y_mean, y_cov = map(np.array, zip(*parts, strict=True))
-    return Moments(*pair(mean, cov), *pair(y_mean, y_cov))
+    found = Mixture(*pair(mean, cov), *pair(y_mean, y_cov))
+    if hasattr(parts[0], "chances"):
+        logs = np.array([vars(part)["chances"] for part in parts])
+        found.chances = np.logaddexp.reduce(logs.T + np.log(weights / weights.sum()), -1).T
+    return found
 
 
 def smooth(engine: Any, batch: Batch, values: Array) -> Moments:
@@ -85,7 +97,7 @@ def smooth(engine: Any, batch: Batch, values: Array) -> Moments:
 
 def _in_turn(
     engine: Any, batch: Batch, values: Array, run: Callable[[Array], Moments], lags: tuple[int, int]
-) -> tuple[Moments, Array]:
+) -> tuple[Mixture, Array]:
     """Each sample's state and reading, given the readings at least so many samples before it.
 
     Also return each sample's own term of chi.
@@ -95,10 +107,12 @@ def _in_turn(
     for_states, for_readings = (np.searchsorted(read, samples - lag, "right") for lag in lags)
     found, chi = None, []
     for count, (moments, total) in enumerate(_mixtures(engine, Batch(cases), values, run)):
-        found = found or Moments(*map(np.empty_like, moments))
+        found = found or moments
         x, y = for_states == count, for_readings == count
         found.mean[:, x], found.cov[x] = moments.mean[:, x], moments.cov[x]
         found.y_mean[:, y], found.y_cov[y] = moments.y_mean[:, y], moments.y_cov[y]
+        if found.chances is not None and moments.chances is not None:
+            found.chances[..., y] = moments.chances[..., y]
         chi.append(total)
     assert found is not None
     terms = np.zeros(samples.size)
@@ -113,12 +127,14 @@ def predict(engine: Any, batch: Batch, values: Array, steps: int) -> Moments:
 
 
 def filter_record(engine: Any, batch: Batch, values: Array) -> Filtering:
-    """See `Engine.filter`. The innovations are standardised by the mixture's covariance."""
+    """See `Engine.filter`. Normal readings are standardised by the mixture's covariance."""
     moments, terms = _in_turn(
         engine, batch, values, lambda row: engine.inner.filter(batch, row).moments, (0, 1)
     )
+    if moments.chances is not None:
+        return Filtering(moments, quantile_residuals(moments.chances), float(terms.sum()), terms)
     seen = np.isfinite(batch.y.T) & np.isfinite(np.einsum("kii->ki", moments.y_cov))
     cov = np.where(seen[:, :, None] & seen[:, None, :], moments.y_cov, np.eye(batch.m))
     innovations = np.where(seen, (batch.y - moments.y_mean).T, 0)[..., None]
     standardized = np.linalg.solve(np.linalg.cholesky(cov), innovations)[..., 0]
-    return Filtering(moments, np.where(seen, standardized, np.nan).T, float(terms.sum()))
+    return Filtering(moments, np.where(seen, standardized, np.nan).T, float(terms.sum()), terms)
