@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 from experiments.common import read_data
-from experiments.records import heater_runs, theophylline
+from experiments.records import heater_runs, populations, theophylline
 
 
 def table(name):
@@ -35,3 +35,27 @@ def test_pooled_theophylline_is_least_squares_on_the_closed_form():
     fit = theophylline.fit_pooled()
     assert fit.success and fit.loglik == pytest.approx(-235.6095, abs=1e-4)
     assert fit.th[:3] == pytest.approx(expected, rel=1e-4)
+
+
+def test_theophylline_with_random_effects():
+    """The figures are those of a quadrature on the closed form."""
+    table("theoph.csv")
+    model, records = populations.theophylline()
+    fit = model.fit(records)
+    assert fit.success and fit.loglik == pytest.approx(-177.7399, abs=1e-3)
+    assert fit.th == pytest.approx([-2.4591, 0.4809, -3.2267, 0.6592, 0.1675, 0.7082], abs=3e-4)
+    errors = [0.051, 0.199, 0.060, 0.153, 0.036, 0.048]
+    assert list(fit.stderr.values()) == pytest.approx(errors, abs=1e-3)
+
+
+def test_phenobarbital_with_random_effects():
+    table("pheno.csv")
+    model, records = populations.phenobarbital()
+    fit = model.fit(records)
+    assert fit.success and fit.loglik == pytest.approx(-435.387, abs=2e-3)
+    expected = [0.0046169, 0.97526, 0.15862, 0.028963, 0.027868, 0.013240]
+    assert fit.derive(list(populations.NONMEM), method="wald").value == pytest.approx(
+        expected, 3e-3
+    )
+    test = fit.lr_test(model.fixing({"theta3": 0}).fit(records))
+    assert test.statistic == pytest.approx(4.50, abs=0.01)

@@ -46,6 +46,7 @@ class Named:
         known: Any = None,
         below: Any = None,
         above: Any = None,
+        missing: str | None = None,
         columns: Mapping[str, Any] | None = None,
         fill: bool = False,
         sheet: str | int | None = None,
@@ -71,6 +72,9 @@ class Named:
             As for `Record.from_frame`. Dates become `time_unit`, and numbers stay as they are.
         by : column label or list of them, optional
             The result is then a list, with a record for each group of rows.
+        missing : column label, optional
+            Rows in which this column is neither 0 nor empty hold no reading, whatever their cells
+            say. It may be a flag such as MDV or EVID, or the dose itself.
         columns : dict, optional
             The labels of those signals that go by another name, as in {"Ta": "Outdoor air"}.
         fill : bool
@@ -107,7 +111,7 @@ class Named:
             sheet, sep, decimal, encoding, na_values, dayfirst, date_format, time_zone
         )
         request = Request(y, u, t, time_unit, y_sd, known, by, below, above)
-        return reader.read(source, request, hold, columns, fill, spelling)
+        return reader.read(source, request, hold, columns, fill, spelling, missing)
 
     def _shown(self, heading: str) -> str:
         """The heading, and below it the equations."""

@@ -28,7 +28,7 @@ class Case(NamedTuple):
     cold: bool = False
     """Whether cdkf_tf starts from an empty cache. The other cases of a run share one."""
     feature: str = ""
-    """A function of `features` or of `jobs`."""
+    """A function of `features`, `jobs` or `populations`."""
 
 
 OURS, EXACT, NO_FLAG = "cdkf_tf", "cdkf_tf-exact", "cdkf_tf-no-flag"
@@ -66,6 +66,9 @@ CASES = {
     "starts": Case("whole", "TiTeTh", (OURS,), feature="starts"),
     "points": Case("whole", "TiTeTh", (OURS,), feature="points"),
     "twin-house": Case("whole", None, (OURS,), feature="twin"),
+    "theophylline": Case("population", "TiTeTh", (OURS,), feature="theophylline"),
+    "phenobarbital": Case("population", "TiTeTh", (OURS,), feature="phenobarbital"),
+    "subjects": Case("population", None, (OURS,), feature="subjects"),
     "walk": Case("walk", wander, (OURS, "celerite2")),
     "silverbox": Case("circuit", silverbox, (OURS, "least_squares")),
     "TiTe": Case("building", "TiTe", _FITTERS),
@@ -109,6 +112,7 @@ GROUPS = {
     "jobs": (
         *("start-TiTeTh", "summary", "starts", "points", "TiTeTh", "twin-house"),
         *("van-der-pol-500", "van-der-pol", "walk", "silverbox"),
+        *("theophylline", "phenobarbital", "subjects"),
     ),
     **{
         group: tuple(name for name, case in CASES.items() if case.task == task)

@@ -54,8 +54,12 @@ def targets(results: Results) -> Iterator[Target]:
         ("starts", "20 starts / one", "times", 5, 3),
         ("points", "64 points / one", "times", 16, 6),
         ("twin-house", "fit / one gradient", "times", 4000, 1500),
+        ("theophylline", "fit / TiTeTh's gradient", "times", 5000, 1000),
+        ("phenobarbital", "fit / TiTeTh's gradient", "times", 5000, 1000),
+        ("subjects", "10,000 subjects / 1,000", "times", 12, 10),
     ):
         yield Target(case, measure, results.over(case, name, "without"), most, aim=aim)
+    yield Target("subjects", "peak memory, GB", results.figure("subjects", OURS, "memory") / 1e9, 4)
     for name, floor in (("loglik", 15_007), ("success", 1)):
         yield Target("twin-house", name, results.figure("twin-house", OURS, name), floor, True)
     for case, peer, most, aim in (

@@ -181,6 +181,13 @@ def whole(job: Job) -> Result:
     return getattr(jobs, job.case.feature)(job.problem)
 
 
+def population(job: Job) -> Result:
+    """The same for a fit with random effects."""
+    _load(job.tool)
+    populations = importlib.import_module("experiments.benchmark.populations")
+    return getattr(populations, job.case.feature)(job.problem)
+
+
 def feature(job: Job) -> Result:
     """Time a job with a feature and without, in turns, so that both meet the same load."""
     features = importlib.import_module("experiments.benchmark.features")
@@ -219,7 +226,10 @@ def peak_bytes() -> int:
 
 _TASKS = {
     task.__name__: task
-    for task in (calls, nonlinear, walk, first, fit, building, circuit, whole, feature, posterior)
+    for task in (
+        *(calls, nonlinear, walk, first, fit, building, circuit),
+        *(whole, population, feature, posterior),
+    )
 }
 
 

@@ -293,3 +293,18 @@ def test_a_workbook_that_unpacks_past_the_memory_limit_is_refused(monkeypatch):
 def test_a_model_without_names_cannot_read():
     with pytest.raises(ValueError, match="from_equations"):
         Model(-1, None, 1, 1, 0, 1, 1, 1).read("log.csv")
+
+
+@pytest.mark.parametrize("flag", ["MDV", "AMT"])
+def test_a_long_file_of_doses_with_a_flag_for_the_rows_without_a_reading(flag, tmp_path):
+    text = "dx = (AMT - x) * dt\nx(0) = 0\nDV ~ normal(x, 1)"
+    rows = ["ID,TIME,AMT,DV,MDV", "1,0,25,0,1", "1,2,.,17.3,0", "1,9,.,0,0", "1,9,3.5,.,1"]
+    (tmp_path / "trial.csv").write_text("\n".join([*rows, "2,0,15,0,1", "2,4,0,9.7,0"]))
+    model = from_equations(text, "AMT")
+    options = {"t": "TIME", "by": "ID", "hold": "impulse", "fill": True, "na_values": "."}
+    first, second = model.read(tmp_path / "trial.csv", missing=flag, **options)
+    assert first.u.tolist() == [[25, 0, 0, 3.5]]
+    assert first.y[0] == pytest.approx([np.nan, 17.3, 0, np.nan], nan_ok=True)
+    assert second.y[0] == pytest.approx([np.nan, 9.7], nan_ok=True)
+    with pytest.raises(ValueError, match="EVID"):
+        model.read(tmp_path / "trial.csv", missing="EVID", **options)

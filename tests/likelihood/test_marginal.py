@@ -118,9 +118,7 @@ def test_an_integral_that_misses_its_tolerance_warns_with_the_error():
 
 
 def test_effects_that_make_no_model_are_named():
-    model = Model(
-        -1, None, 0, 1, 0, lambda p: p.v + p.eta, 1, 1, {"v": 1, "eta": RandomEffect()}
-    )
+    model = Model(-1, None, 0, 1, 0, lambda p: p.v + p.eta, 1, 1, {"v": 1, "eta": RandomEffect()})
     records = [Record([0, 1], None, [0.5, -1.0])] * 2
     with pytest.warns(PrecisionWarning) as caught:
         model.loglik(records)

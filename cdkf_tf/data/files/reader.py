@@ -25,13 +25,22 @@ _REMEDIES = {
 
 
 def read(
-    source: Any, request: Request, hold: Any, columns: Any, fill: bool, spelling: Spelling
+    source: Any,
+    request: Request,
+    hold: Any,
+    columns: Any,
+    fill: bool,
+    spelling: Spelling,
+    missing: Any,
 ) -> Any:
     """A Record, or with `request.by` a list of them."""
     spelling.check()
     seconds_in(request.time_unit)
     options = {name: getattr(request, name) for name in ("y_sd", "known", "below", "above")}
     names = [*request.y, *request.u, *(name for one in options.values() for name in _named_in(one))]
+    if not isinstance(missing, str | None):
+        raise TypeError("missing must be the label of one column, such as 'MDV'")
+    names += _named_in(missing)
     label_of = {**{name: name for name in names}, **_renamed(columns, names)}
     wanted = Wanted(tuple(label_of.values()), _listed(request.t, "t"), _listed(request.by, "by"))
     if len(wanted.times) > 2:
@@ -40,6 +49,9 @@ def read(
     frame, t = _tidy(cells, label_of, request.time_unit, spelling)
     if t is None:
         frame.index = _index_as_times(frame.index, cells, source, request.time_unit, spelling)
+    if missing is not None:
+        is_read = frame[missing].fillna(0).to_numpy() == 0
+        frame = frame.assign(**{name: frame[name].where(is_read) for name in request.y})
     for name in request.y:
         if frame[name].isna().all():
             warn(f"column {label_of[name]!r} holds no reading at all", CdkfWarning)

@@ -53,7 +53,8 @@ def motion_for(engine: Any, batch: Batch) -> Motion | None:
 
 def wide_for(engine: Any, batch: Batch, kernels: Cache) -> "Wide | None":
     """None if the kernel cannot take this model or these records. `kernels` is the engine's."""
-    table, owner = Table.of(batch), motion_for(engine, batch) or engine
+    table = Table.of(batch)
+    owner: Any = motion_for(engine, batch) or engine
     course = Course(owner.method, batch) if hasattr(owner, "method") else None
     varying = tuple(one is VARIES for one in table.pattern)
     key = (table.form, varying, course and course.counts_steps)
@@ -73,7 +74,7 @@ def wide_for(engine: Any, batch: Batch, kernels: Cache) -> "Wide | None":
         return (walk, patterns) if walk.cost(*patterns) <= _MOST_OPERATIONS else None
 
     traced = kernels.get(key, trace)
-    return None if traced is None else Wide(engine, table, *traced, kernels)
+    return None if traced is None else Wide(engine, table, traced[0], traced[1], kernels)
 
 
 class Wide:
@@ -171,5 +172,5 @@ class Wide:
         )
         free = self._engine.parameters.free
         kernel = functools.partial(criterion, self._walk, self._patterns, free, capacity)
-        key = (self._walk, capacity, self._table.parts.shape[0])
+        key: Any = (self._walk, capacity, self._table.parts.shape[0])
         return self._kernels.get(key, lambda: Graph(kernel, arguments, jit=True))

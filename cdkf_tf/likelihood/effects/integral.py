@@ -5,7 +5,7 @@ takes its share of the integrand, by the balance heuristic of Veach and Guibas (
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _nodes(joint: Joint, modes: Modes, levels: np.ndarray, gradient: bool) -> No
     weights = np.exp(terms - np.where(top > -np.inf, top, 0)[own])
     totals = np.add.reduceat(weights, firsts)
     weights /= np.where(totals > 0, totals, 1)[own]
-    lost = np.bincount(own[heights == np.inf], np.exp(log_rule[heights == np.inf]), cases.size)
+    lost: Any = np.bincount(own[heights == np.inf], np.exp(log_rule[heights == np.inf]), cases.size)
     chi = -top - np.log(totals)
     return Nodes(
         cases, firsts, chi, lost, case, mode, points, effects, weights, by_effects, by_values

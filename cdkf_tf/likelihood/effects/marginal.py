@@ -19,7 +19,8 @@ from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, w
 # A plan serves until its imbalance has grown by this factor, and beyond what the tolerance allows.
 _GROWTH = 4
 # Where ln L is far lower than at the plan's point, this share of the fall is a harmless error.
-_HARMLESS = 0.01
+# So is this share of a rise: a search that has come so far makes a new plan before it ends.
+_OF_FALL, _OF_RISE = 1e-2, 1e-3
 # A point is far from the plan's if ln L differs by more than an interval or a posterior reaches.
 _FAR = 25.0
 # A plan is given up if the number of its nodes is this factor off a new one's.
@@ -102,7 +103,8 @@ class Marginal:
         found = modes.follow(joint, earlier, placed)
         falls = _laplace(earlier, points * count) - _laplace(found, points * count)
         fall = falls.reshape(points, count).sum(1)
-        allowed = IMBALANCE * (self._parameters.tolerance + _HARMLESS * np.maximum(fall, 0))
+        harmless = np.maximum(_OF_FALL * fall, -_OF_RISE * fall)
+        allowed = IMBALANCE * (self._parameters.tolerance + harmless)
         # A rough start needs finer rules than the points that a search goes on to.
         planned, usual = np.tile(plan.levels, points), rules_for(joint.effects.size).usual
         levels = np.where((abs(fall) > _FAR).repeat(count), np.minimum(planned, usual), planned)

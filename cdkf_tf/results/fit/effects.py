@@ -68,7 +68,7 @@ class Effects(Reported):
     def acting(self) -> np.ndarray:
         """Which effects are integrated out, and change some record's likelihood."""
         felt = (np.abs(self.mean) > _IDLE) | (np.abs(self.sd - 1) > _IDLE)
-        return (felt & (self.sd > _IDLE)).any(0)
+        return np.asarray((felt & (self.sd > _IDLE)).any(0))
 
     @property
     def table(self) -> Table:

@@ -64,7 +64,10 @@ def plot(axes: Any, findings: Findings, check: Check) -> "Figure":
     for i, (ax, name) in enumerate(zip(flat, first.y_names, strict=True)):
         read = ~np.isnan(batch.y[i])
         if read.any():
-            _draw(ax, ages[read], batch.y[i, read], runs[:, i, read], check)
+            y, side = batch.y[i, read], batch.side[i, read]
+            # A limit hides what lies past it, so the simulations must not show that either.
+            limits = y[side < 0].max(initial=-np.inf), y[side > 0].min(initial=np.inf)
+            _draw(ax, ages[read], np.clip(y, *limits), np.clip(runs[:, i, read], *limits), check)
         ax.set_ylabel(literal(name))
     since = " since the start" if batch.t[batch.starts].any() else ""
     flat[-1].set_xlabel(literal(Source.of(first).t_name) + since)

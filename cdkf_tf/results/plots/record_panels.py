@@ -67,7 +67,7 @@ def plot(axes: Any, findings: Findings, record: Any, output: Any, level: float) 
 def _draw(ax: "Axes", findings: Findings, position: int, row: int, level: float) -> None:
     engine, record = findings.problem.engine, findings.fitted[position]
     values = findings.problem.values_of(findings.estimate.x, position)
-    signals, _ = signals_of(record).including(np.linspace(*record.t[[0, -1]], _CURVE_POINTS))
+    signals, _ = signals_of(record).including(np.linspace(record.t[0], record.t[-1], _CURVE_POINTS))
     moments = engine.smooth(Batch([signals]), values)
     own = tracks_of(record.y_names, moments.y_mean, moments.y_cov)[row]
     unread = replace(signals, y=np.full(signals.y.shape, np.nan))
