@@ -20,6 +20,9 @@ from cdkf_tf.data.record import (
 )
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Engine, Total
+from cdkf_tf.engines.readings import particles as particle_filter
+from cdkf_tf.engines.readings.engine import unwrapped
+from cdkf_tf.engines.readings.particles import ParticleLoglik
 from cdkf_tf.likelihood.effects.engine import integrating
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.models import fitting, fixing, free_run, sampling
@@ -132,6 +135,32 @@ class BaseModel(Named, Generic[SomeEngine]):
         problem = self._problem(data, None, fitting=True)
         found = problem.loglik_at(problem.layout.as_points(points), gradient=bool(gradient))
         return found if gradient else found[0]
+
+    def particle_loglik(
+        self,
+        data: Records,
+        th: Any = None,
+        particles: int = 10_000,
+        seed: Seed = None,
+        *,
+        substeps: int | None = None,
+    ) -> ParticleLoglik:
+        """ln L by a particle filter, to check `loglik` where that is an approximation.
+
+        The result has `value` and `stderr`. It warns if the particles' weights collapse. Nonlinear
+        dynamics move in short steps, whose number in each interval `substeps` may set.
+        """
+        count = as_count(particles, "particles", particle_filter.FEWEST)
+        steps = 0 if substeps is None else as_count(substeps, "substeps")
+        problem, random = self._problem(data, th), as_generator(seed)
+        values = problem.layout.values(problem.layout.start)
+        if np.isnan(values).any():
+            raise ValueError(
+                "particle_loglik cannot integrate over random effects: give each a value in th, to "
+                "check ln L given those"
+            )
+        engine = unwrapped(self.engine)
+        return particle_filter.estimate(engine, problem.batch, values, count, steps, random)
 
     def fit(
         self,

@@ -7,8 +7,9 @@ import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.record import Record, batch_of, signals_of, times_in
-from cdkf_tf.engines.protocol import Engine
-from cdkf_tf.results.plots.tracks import Track, plot_tracks, tracks_of
+from cdkf_tf.engines.protocol import Engine, Moments
+from cdkf_tf.engines.readings.engine import is_matched
+from cdkf_tf.results.plots.tracks import Track, bands_of, output_tracks, plot_tracks
 from cdkf_tf.results.source import Source, Sourced
 from cdkf_tf.results.states import columns_of, suffixed
 from cdkf_tf.results.tables import Report, Reported, report
@@ -26,7 +27,8 @@ class Prediction(Reported, Sourced):
     """Predictions of T samples of a record, beside its readings.
 
     The scores leave out missing readings, and those whose prediction has an infinite variance, as
-    just after a diffuse start. An output with nothing to score gets NaN.
+    just after a diffuse start. An output with nothing to score gets NaN. A reading past a limit is
+    left out of `rmse`, and is within the band if that reaches past the limit.
 
     Attributes
     ----------
@@ -50,29 +52,49 @@ class Prediction(Reported, Sourced):
     @property
     def rmse(self) -> Array:
         """Each output's root mean square error."""
-        return np.sqrt(self._average(np.square(self.y - self.y_mean)))
+        return np.sqrt(self._average(np.square(self._errors), self._scored & (self._side == 0)))
 
     @property
     def coverage(self) -> Array:
         """For each output, the share of its readings that lie within the 95 % band."""
-        reach = np.array([track.reach(_SCORED_LEVEL) for track in self._tracks])
-        return self._average(np.abs(self.y - self.y_mean) <= reach)
+        low, high = self.band(_SCORED_LEVEL)
+        y, side = self.y + (self._errors - (self.y - self.y_mean)), self._side
+        return self._average(((low <= y) | (side > 0)) & ((y <= high) | (side < 0)), self._scored)
+
+    def band(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and the upper ends, each m×T, between which that share of readings falls."""
+        return bands_of(self._tracks, level)
+
+    @property
+    def _errors(self) -> Array:
+        return self._source_for(len(self.y)).errors(self.y, self.y_mean)
+
+    @property
+    def _side(self) -> Array:
+        side = self._source_for(len(self.y)).side
+        return np.zeros(self.y.shape) if side is None else side[:, -self.t.size :]
 
     @property
     def _tracks(self) -> list[Track]:
-        return tracks_of(self._source_for(len(self.y)).y_names, self.y_mean, self.y_cov)
+        return output_tracks(self._source_for(len(self.y)), self.y_mean, self.y_cov)
 
     @property
     def _scored(self) -> np.ndarray:
-        return np.isfinite(self.y) & np.isfinite(np.einsum("kii->ik", self.y_cov))
+        return np.isfinite(self.y) & self._is_proper
+
+    @property
+    def _is_proper(self) -> np.ndarray:
+        """Where a prediction is a distribution, as it is not just after a diffuse start."""
+        parts = self._source_for(len(self.y)).predictives
+        return ~parts[0].vague if parts else np.isfinite(np.einsum("kii->ik", self.y_cov))
 
     @property
     def _label(self) -> str:
         return "free run" if self.steps is None else f"{self.steps}-step prediction"
 
-    def _average(self, values: np.ndarray) -> Array:
-        counts = self._scored.sum(1)
-        return np.where(self._scored, values, 0).sum(1) / np.where(counts, counts, np.nan)
+    def _average(self, values: np.ndarray, scored: np.ndarray) -> Array:
+        counts = scored.sum(1)
+        return np.where(scored, values, 0).sum(1) / np.where(counts, counts, np.nan)
 
     def summary(self) -> Report:
         """The scores, as text that a notebook shows as a table."""
@@ -92,7 +114,7 @@ class Prediction(Reported, Sourced):
 
     def plot(self, axes: Any = None, *, level: float = 0.95) -> "Figure":
         """Draw the readings, the predictions and their band, on one axes for each output."""
-        source = replace(self._source_for(len(self.y)), t=self.t, y=self.y)
+        source = replace(self._source_for(len(self.y)), t=self.t, y=self.y, side=self._side)
         labels = (self._label, "")
         return plot_tracks(axes, source, self.t, self._tracks, (), labels, as_level(level))
 
@@ -101,7 +123,7 @@ def predict(engine: Engine, record: Record, values: Array, steps: Any, start: An
     """Predict a record from the time or date `start` on, given every parameter's value."""
     steps = None if steps is None else as_count(steps, "steps")
     prediction = predict_from(engine, record, values, steps, _first_sample(record, start))
-    if not np.isfinite(np.einsum("kii->ki", prediction.y_cov)).any():
+    if not prediction._is_proper.any():
         advice = "give a later start" if steps is None else "take fewer steps"
         raise ValueError(
             "every prediction has an infinite variance, because the start is diffuse and too few "
@@ -115,30 +137,28 @@ def predict_from(
 ) -> Prediction:
     """The same from the sample at position `first` on."""
     if steps is None:
-        y_mean, y_cov = _free_run(engine, record, values, first)
+        moments = _free_run(engine, record, values, first)
     else:
         batch = batch_of(record)
         if steps == 1:
             moments = engine.filter(batch, values).moments
         else:
             moments = engine.predict(batch, values, steps)
-        y_mean, y_cov = moments.y_mean, moments.y_cov
     t, y = record.t[first:].copy(), record.y[:, first:].copy()
-    return Prediction(t, y_mean[:, first:], y_cov[first:], y, steps).sourced(Source.of(record))
+    found = Prediction(t, moments.y_mean[:, first:], moments.y_cov[first:], y, steps)
+    return found.sourced(Source.of(record).foreseeing(moments, slice(first, None)))
 
 
-def _free_run(engine: Engine, record: Record, values: Array, first: int) -> tuple[Array, Array]:
+def _free_run(engine: Engine, record: Record, values: Array, first: int) -> Moments:
     """The filter's predictions when the readings from `first` on are missing."""
     signals = signals_of(record)
     hidden = np.arange(signals.t.size) >= first
     blanked = replace(signals, y=np.where(hidden, np.nan, signals.y))
-    if signals.y_sd is not None:
-        blanked = replace(blanked, y_sd=signals.y_sd * ~hidden)
-    moments = engine.filter(Batch([blanked]), values).moments
-    if signals.y_sd is None:
-        return moments.y_mean, moments.y_cov
+    if signals.y_sd is None or signals.side is not None or is_matched(engine):
+        return engine.filter(Batch([blanked]), values).moments
+    moments = engine.filter(Batch([replace(blanked, y_sd=signals.y_sd * ~hidden)]), values).moments
     known = np.square(signals.y_sd * hidden).T
-    return moments.y_mean, moments.y_cov + known[:, :, None] * np.eye(engine.m)
+    return moments._replace(y_cov=moments.y_cov + known[:, :, None] * np.eye(engine.m))
 
 
 def _first_sample(record: Record, start: Any) -> int:

@@ -2,13 +2,16 @@
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from cdkf_tf.data.clock import Clock
-from cdkf_tf.data.record import Record, description_of
+from cdkf_tf.data.record import Record, description_of, signals_of
+from cdkf_tf.engines.protocol import Moments
+from cdkf_tf.engines.readings.engine import Foreseen
+from cdkf_tf.engines.readings.predictive import Predictive
 from cdkf_tf.support.arrays import Array
 
 if TYPE_CHECKING:
@@ -34,14 +37,32 @@ class Source:
     """The name of the column that the dates came from."""
     x_names: tuple[str, ...] | None = None
     """The states' names, if the model has any."""
+    side: Array | None = None
+    """m×N, if some y is a limit: -1 where the reading was below it, 1 where above, and else 0."""
+    predictives: tuple[Predictive, ...] = ()
+    """Unless the readings are normal: an even mixture of these, at the result's own times."""
 
     @classmethod
     def of(cls, record: Record) -> "Source":
         """From a record."""
         about = description_of(record)
-        return cls(
-            about.y_names, record.t, record.y, about.t_name, about.name, about.clock, about.t_column
-        )
+        names = about.t_name, about.name, about.clock, about.t_column
+        return cls(about.y_names, record.t, record.y, *names, side=signals_of(record).side)
+
+    def foreseeing(self, moments: Moments, where: Any = slice(None)) -> "Source":
+        """With the readings' distribution at some of the samples, if the moments know it."""
+        if not isinstance(moments, Foreseen):
+            return self
+        return replace(self, predictives=(moments.predictive.at(where),))
+
+    def errors(self, y: Array, mean: Array) -> Array:
+        """Readings less their predictions. An angle's is taken round the circle."""
+        errors = y - mean
+        outputs = self.predictives[0].outputs if self.predictives else ()
+        for row, output in zip(errors, outputs, strict=False):
+            if period := output.family.period:
+                row -= period * np.round(row / period)
+        return errors
 
     @classmethod
     def without_readings(cls, outputs: int, y_names: tuple[str, ...] | None = None) -> "Source":

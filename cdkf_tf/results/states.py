@@ -8,7 +8,7 @@ import numpy as np
 
 from cdkf_tf.data.record import Record
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.results.plots.tracks import Track, plot_tracks, tracks_of
+from cdkf_tf.results.plots.tracks import Track, bands_of, output_tracks, plot_tracks, tracks_of
 from cdkf_tf.results.source import Source, Sourced, StateNames, name_states
 from cdkf_tf.support.arrays import Array, as_level
 
@@ -82,7 +82,8 @@ class Filtered(Sourced):
     standardized : array, shape (m, N)
         Each innovation given those of the outputs before it, divided by its standard deviation.
         These are independent and standard normal if the model is right. NaN where y is missing or
-        went to fix a diffuse start.
+        went to fix a diffuse start. For other readings than normal ones, they are quantile
+        residuals.
     loglik : float
     """
 
@@ -99,16 +100,26 @@ class Filtered(Sourced):
     def of(cls, record: Record, filtering: Filtering) -> "Filtered":
         """From an engine's pass over the record."""
         mean, cov, predictions, innovation_cov = filtering.moments
+        source = Source.of(record).foreseeing(filtering.moments)
         return cls(
             record.t.copy(),
             mean,
             cov,
             predictions,
-            record.y - predictions,
+            source.errors(record.y, predictions),
             innovation_cov,
             filtering.standardized,
             -filtering.chi,
-        ).sourced(Source.of(record))
+        ).sourced(source)
+
+    def band(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and the upper ends, each m×T, between which that share of readings falls."""
+        return bands_of(
+            output_tracks(
+                self._source_for(len(self.predictions)), self.predictions, self.innovation_cov
+            ),
+            level,
+        )
 
     def to_frame(self, *, states: StateNames = None) -> "pd.DataFrame":
         """A data frame with a row for each sample, by time or date.
@@ -135,7 +146,7 @@ class Filtered(Sourced):
         That takes m + n axes, or m for the outputs alone. `states` is as for `to_frame`.
         """
         source = self._source_for(len(self.predictions))
-        outputs = tracks_of(source.y_names, self.predictions, self.innovation_cov)
+        outputs = output_tracks(source, self.predictions, self.innovation_cov)
         inner = state_tracks(source, states, self.mean, self.cov)
         labels = ("one-step prediction", "filtered state")
         return plot_tracks(axes, source, self.t, outputs, inner, labels, as_level(level))
@@ -164,7 +175,13 @@ class States(Sourced):
         """From an engine's moments at the times `t`, of which `where` picks some."""
         mean, cov, y_mean, y_cov = moments
         chosen = cls(t[where], mean[:, where], cov[where], y_mean[:, where], y_cov[where])
-        return chosen.sourced(Source.of(record))
+        return chosen.sourced(Source.of(record).foreseeing(moments, where))
+
+    def band(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and the upper ends, each m×T, between which that share of readings falls."""
+        return bands_of(
+            output_tracks(self._source_for(len(self.y_mean)), self.y_mean, self.y_cov), level
+        )
 
     def to_frame(self, *, states: StateNames = None) -> "pd.DataFrame":
         """A data frame with a row for each time or date.
@@ -184,7 +201,7 @@ class States(Sourced):
         That takes m + n axes, or m for the outputs alone. `states` is as for `to_frame`.
         """
         source = self._source_for(len(self.y_mean))
-        outputs = tracks_of(source.y_names, self.y_mean, self.y_cov)
+        outputs = output_tracks(source, self.y_mean, self.y_cov)
         inner = state_tracks(source, states, self.mean, self.cov)
         labels = ("a new reading", "state")
         return plot_tracks(axes, source, self.t, outputs, inner, labels, as_level(level))

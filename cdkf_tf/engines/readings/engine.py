@@ -61,9 +61,14 @@ def dynamics_of(engine: Any) -> Any:
     return getattr(unwrapped(engine), "base", unwrapped(engine))
 
 
+def is_matched(engine: Any) -> bool:
+    """Whether a model has other readings than plain Gaussian ones."""
+    return isinstance(unwrapped(engine), ReadingsEngine)
+
+
 def require_gaussian(engine: Any, batch: Batch | None, what: str, advice: str) -> None:
     """Refuse a job that rests on plain Gaussian readings."""
-    if isinstance(unwrapped(engine), ReadingsEngine):
+    if is_matched(engine):
         raise ValueError(f"{what} needs plain normal readings of an instant: {advice}")
     if batch is not None and batch.has_limits:
         raise ValueError(f"{what} cannot use readings that are below or above a limit: {advice}")
@@ -217,9 +222,8 @@ class ReadingsEngine:
         batch, readings, n = found.steps, self.motion.readings, self.n
         span, u = samples.rows_of(batch).span, found.u[batch.step_of]
         setting = Setting(batch.t, np.where(span > 0, span, 1), u, samples.by_sample(batch, values))
-        predictive = Predictive(
-            readings.outputs, setting, *signals[:2], np.square(y_sd), self.motion.kernels
-        )
+        known, kernels = np.zeros(y_sd.shape, bool), self.motion.kernels
+        predictive = Predictive(readings.outputs, setting, *signals[:2], y_sd**2, known, kernels)
         parts = zip(*map(predictive.describe, range(self.m)), strict=True)
         mean, variance, slope, reach = (np.stack(part, 1) for part in parts)
         with np.errstate(all="ignore"):
@@ -232,5 +236,5 @@ class ReadingsEngine:
         mean[undefined], y_cov[undefined[:, None] | undefined[:, :, None]] = np.nan, np.nan
         cov = with_unknown(state.P, state.U, np.square(state.whole).sum(-1))[:, :n, :n]
         moments = Foreseen(state.x[:, :n, 0].T.copy(), cov, mean.T.copy(), y_cov)
-        moments.predictive = predictive
+        moments.predictive = replace(predictive, vague=vague.T)
         return moments

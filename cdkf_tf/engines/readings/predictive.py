@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,9 @@ from cdkf_tf.runtime.compilation import Cache, Graph
 from cdkf_tf.support.arrays import Array
 
 _ROOM = 1024
-# A continuous quantile is found to this share of its first bracket.
-_HALVINGS = 24
-_MOST_WIDENINGS = 200
+# In normal deviates: a quantile is found to the first, and rounding hides what is past the second.
+_NEAR, _FAR = 1e-7, 8.0
+_MOST_STEPS = 200
 _each = tf.nest.map_structure
 
 
@@ -32,12 +32,15 @@ class Predictive:
     """N×q×1 and N×q×q, of the signals."""
     variance: Array
     """m×N, what `y_sd` adds."""
+    vague: np.ndarray
+    """m×N, where a reading still depends on a diffuse start."""
     kernels: Cache
 
     def at(self, where: Any) -> "Predictive":
         """At some of the samples."""
         setting, mean, cov = _each(lambda one: one[where], (self.setting, self.mean, self.cov))
-        return replace(self, setting=setting, mean=mean, cov=cov, variance=self.variance[:, where])
+        variance, vague = self.variance[:, where], self.vague[:, where]
+        return Predictive(self.outputs, setting, mean, cov, variance, vague, self.kernels)
 
     def describe(self, j: int) -> predictive.Described:
         """The moments of reading j."""
@@ -73,36 +76,58 @@ def _padded(rows: Array, first: int) -> Array:
 
 
 def quantile(parts: Sequence[Predictive], j: int, share: float, mean: Array, sd: Array) -> Array:
-    """Of reading j in an even mixture, by bisection from its moments. NaN where the mean is.
+    """Of reading j in an even mixture, searched for from its moments. NaN where the mean is.
 
     For a count it is the least one with that share at or below it.
     """
+    from scipy.special import ndtri
+
     family = parts[0].outputs[j].family
+    vague = np.any([part.vague[j] for part in parts], 0)
 
-    def is_reached(y: Array, where: np.ndarray) -> np.ndarray:
-        tails = [part.at(where).log_tail(j, y[where] + family.is_count, -1) for part in parts]
-        return np.mean(np.exp(tails), 0) >= share
+    def excess(y: Array, where: np.ndarray) -> Array:
+        """In normal deviates, in which it is close to a straight line."""
+        tails = [part.at(where).log_tail(j, y + family.is_count, -1) for part in parts]
+        return np.clip(ndtri(np.mean(np.exp(tails), 0)), -_FAR, _FAR) - ndtri(share)
 
-    known = np.isfinite(mean)
+    known = np.flatnonzero(np.isfinite(mean) & ~vague)
+    mean, sd = mean[known], sd[known]
     width = np.where(np.isfinite(sd) & (sd > 0), sd, 1e-3 * np.abs(mean) + 1e-9)
     if family.is_count:
         mean, width = np.floor(mean), np.ceil(width)
-    low, high = mean - width, mean + width
-    if family.period:
-        low, high = mean - family.period / 2, mean + family.period / 2
-    else:
-        for end, sign in ((low, -1), (high, 1)):
-            short = np.flatnonzero(known)
-            for _ in range(_MOST_WIDENINGS):
-                short = short[is_reached(end, short) == (sign < 0)]
-                if not short.size:
-                    break
+    # A skewed reading's sd may be far more than its quantiles, but that costs only a few steps.
+    ends = mean + np.outer(
+        [-1, 1], np.full(mean.size, family.period / 2) if family.period else 3 * width
+    )
+    heights = np.outer([-1.0, 1.0], np.full(mean.size, _FAR))
+    for end, height, sign in zip(ends, heights, (-1, 1), strict=True):
+        short = np.arange(0 if family.period else mean.size)
+        for _ in range(_MOST_STEPS):
+            if short.size:
+                height[short] = excess(end[short], known[short])
+                short = short[(height[short] >= 0) == (sign < 0)]
                 end[short] += 2 * (end - mean)[short]
-    enough = 1 if family.is_count else (high - low) / 2**_HALVINGS
-    while (wide := np.flatnonzero(high - low > np.maximum(enough, 4 * np.spacing(abs(high))))).size:
-        middle = np.floor((low + high) / 2) if family.is_count else (low + high) / 2
-        reached = is_reached(middle, wide)
-        high[wide[reached]], low[wide[~reached]] = middle[wide[reached]], middle[wide[~reached]]
+    found = np.where(vague, np.copysign(np.inf, share - 0.5), np.nan)
+    found[known] = _root(lambda y, i: excess(y, known[i]), ends, heights, family.is_count)
+    return found
+
+
+def _root(function: Callable[..., Array], ends: Array, heights: Array, is_whole: bool) -> Array:
+    """The least point at which each rising function reaches 0, by the Illinois method."""
+    (low, high), last = ends, np.full(ends.shape[1], -1)
+    for _ in range(_MOST_STEPS):
+        own = np.flatnonzero(high - low > np.maximum(is_whole, 4 * np.spacing(np.abs(high))))
+        if not own.size:
+            break
+        below, above = heights[:, own]
+        y = low[own] + (high - low)[own] * below / (below - above)
+        y = np.clip(np.round(y), low[own] + 1, high[own] - 1) if is_whole else y
+        height = function(y, own)
+        side = (height >= 0).astype(int)
+        heights[1 - side, own] /= np.where(side == last[own], 2, 1)
+        ends[side, own], heights[side, own], last[own] = y, height, side
+        if not is_whole:
+            ends[:, own[np.abs(height) < _NEAR]] = y[np.abs(height) < _NEAR]
     return high
 
 

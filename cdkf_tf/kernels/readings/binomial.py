@@ -10,12 +10,11 @@ from cdkf_tf.kernels.readings.family import (
     ONE,
     ZERO,
     Family,
-    beta_share,
     count_faults,
     count_log,
     first_above,
-    log_or_never,
 )
+from cdkf_tf.kernels.readings.gamma import log_beta_tail
 
 # A p that has rounded to 1 is this far from it, so that one failure is unlikely but possible.
 _ROUNDING = np.finfo(float).epsneg
@@ -35,8 +34,8 @@ def log_tail(y: tf.Tensor, side: tf.Tensor, trials: tf.Tensor, p: tf.Tensor) -> 
     p, first = tf.clip_by_value(p, ZERO, ONE), first_above(y, side)
     rest = tf.maximum(trials - first + 1, ONE)
     a, b = tf.where(side < 0, rest, first), tf.where(side < 0, first, rest)
-    chance = beta_share(a, b, tf.where(side < 0, 1 - p, p))
-    return log_or_never(tf.where(first > trials, (1 - side) / 2, chance))
+    found = log_beta_tail(a, b, tf.where(side < 0, 1 - p, p))
+    return tf.where(first > trials, tf.where(side < 0, ZERO, NEVER), found)
 
 
 def moments(trials: tf.Tensor, p: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

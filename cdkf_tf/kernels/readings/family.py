@@ -63,37 +63,9 @@ class Family(NamedTuple):
     shortcut: Shortcut | None = None
 
 
-def log_or_never(chance: tf.Tensor) -> tf.Tensor:
-    """The logarithm, with a finite gradient where the chance underflows."""
-    return tf.where(chance < TINY, NEVER, tf.math.log(tf.where(chance < TINY, ONE, chance)))
-
-
 def positive(value: tf.Tensor) -> tf.Tensor:
     """The value, or NaN unless it is above zero."""
     return tf.where(value > 0, value, np.float64(np.nan))
-
-
-def beta_share(a: tf.Tensor, b: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """The regularised incomplete beta function, with its derivatives by a and b too.
-
-    TensorFlow has only that by x. The others are central differences, good to nine digits.
-    """
-    zeros = tf.zeros_like(tf.stop_gradient(a + b + x))
-    a, b, inside = a + zeros, b + zeros, (x + zeros > 0) & (x < 1)
-    safe = tf.where(inside, x, np.float64(0.5))
-    a0, b0, x0 = map(tf.stop_gradient, (a, b, safe))
-    da, db = 1e-5 * a0, 1e-5 * b0
-    found = tf.math.betainc(
-        tf.stack([a0, a0 + da, a0 - da, a0, a0]),
-        tf.stack([b0, b0, b0, b0 + db, b0 - db]),
-        tf.stack([x0] * 5),
-    )
-    value, *beside = tf.unstack(found)
-    log_beta = tf.math.lgamma(a0) + tf.math.lgamma(b0) - tf.math.lgamma(a0 + b0)
-    by_x = tf.exp((a0 - 1) * tf.math.log(x0) + (b0 - 1) * tf.math.log1p(-x0) - log_beta)
-    value += (a - a0) * (beside[0] - beside[1]) / (2 * da)
-    value += (b - b0) * (beside[2] - beside[3]) / (2 * db)
-    return tf.where(inside, value + (safe - x0) * by_x, tf.stop_gradient(x) + zeros)
 
 
 def count_log(count: tf.Tensor, chance: tf.Tensor) -> tf.Tensor:

@@ -5,14 +5,12 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.readings.family import (
     Family,
-    beta_share,
     count_faults,
     count_log,
     first_above,
-    log_or_never,
     positive,
 )
-from cdkf_tf.kernels.readings.gamma import log_rising
+from cdkf_tf.kernels.readings.gamma import log_beta_tail, log_rising
 
 
 def log_density(y: tf.Tensor, mean: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
@@ -26,7 +24,7 @@ def log_tail(y: tf.Tensor, side: tf.Tensor, mean: tf.Tensor, size: tf.Tensor) ->
     """The log chance of lying on that side of y."""
     mean, size, first = tf.maximum(mean, 0), positive(size), first_above(y, side)
     a, b = tf.where(side < 0, size, first), tf.where(side < 0, first, size)
-    return log_or_never(beta_share(a, b, tf.where(side < 0, size, mean) / (size + mean)))
+    return log_beta_tail(a, b, tf.where(side < 0, size, mean) / (size + mean))
 
 
 def moments(mean: tf.Tensor, size: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

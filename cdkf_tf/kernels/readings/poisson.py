@@ -14,8 +14,8 @@ from cdkf_tf.kernels.readings.family import (
     count_faults,
     count_log,
     first_above,
-    log_or_never,
 )
+from cdkf_tf.kernels.readings.gamma import log_gamma_tail
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -32,11 +32,7 @@ def log_density(y: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
 
 def log_tail(y: tf.Tensor, side: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
     """The log chance of lying on that side of y."""
-    mean = tf.maximum(mean, TINY)
-    first, held = first_above(y, side) + tf.zeros_like(mean), tf.stop_gradient(mean)
-    chance = tf.where(side < 0, tf.math.igammac(first, held), tf.math.igamma(first, held))
-    slope = side * tf.exp(log_density(first - 1, held))
-    return log_or_never(chance + slope * (mean - held))
+    return log_gamma_tail(first_above(y, side), mean, side)
 
 
 def moments(mean: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels.readings import normal
-from cdkf_tf.kernels.readings.family import Family, beta_share, log_or_never, positive
-from cdkf_tf.kernels.readings.gamma import log_rising
+from cdkf_tf.kernels.readings.family import Family, positive
+from cdkf_tf.kernels.readings.gamma import log_beta_tail, log_rising
 
 
 def log_density(y: tf.Tensor, mean: tf.Tensor, scale: tf.Tensor, df: tf.Tensor) -> tf.Tensor:
@@ -23,8 +23,13 @@ def log_tail(
 ) -> tf.Tensor:
     """The log chance of lying on that side of y."""
     z = side * (mean - y) / tf.abs(scale)
-    beyond = beta_share(positive(df) / 2, np.float64(0.5), df / (df + tf.square(z))) / 2
-    return log_or_never(tf.where(z < 0, beyond, 1 - beyond))
+    beyond = log_beta_tail(positive(df) / 2, np.float64(0.5), df / (df + tf.square(z))) - math.log(
+        2
+    )
+    # At the centre that has lost its digits, and its slope is 0 / 0.
+    centre = tf.exp(log_density(0 * z, 0 * z, np.float64(1), df)) * tf.clip_by_value(z, -1, 1)
+    found = tf.where(z < 0, beyond, tf.math.log1p(-tf.exp(beyond)))
+    return tf.where(tf.abs(z) < 1e-3, tf.math.log(0.5 + centre), found)
 
 
 def moments(mean: tf.Tensor, scale: tf.Tensor, df: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -25,13 +25,18 @@ def own_effects(problem: Problem, x: Array, filtering: Filtering) -> Array | Non
         return None
     seen = np.isfinite(filtering.standardized).T
     both = seen[:, :, None] & seen[:, None, :]
-    factor = np.linalg.cholesky(np.where(both, filtering.moments.y_cov, np.eye(seen.shape[1])))
     shifts = []
     for source in np.unique(layout.source[own]):
         chosen = layout.source == source
         step = _STEP * (np.abs(x[chosen]).max() or 1) * chosen
         moved = problem.filter(np.where(x + step > layout.upper, x - step, x + step))
-        shifts.append(np.where(seen, (moved.moments.y_mean - filtering.moments.y_mean).T, 0))
+        change = moved.moments.y_mean - filtering.moments.y_mean
+        if filtering.terms is not None:
+            change = filtering.standardized - moved.standardized
+        shifts.append(np.where(seen, change.T, 0))
+    if filtering.terms is not None:  # Quantile residuals need no whitening.
+        return np.stack(shifts, axis=-1).transpose(1, 0, 2)
+    factor = np.linalg.cholesky(np.where(both, filtering.moments.y_cov, np.eye(seen.shape[1])))
     return np.linalg.solve(factor, np.stack(shifts, axis=-1)).transpose(1, 0, 2)
 
 

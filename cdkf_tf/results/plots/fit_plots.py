@@ -16,7 +16,6 @@ from cdkf_tf.results.plots.tracks import (
     Panel,
     legend_above,
     share_time,
-    tracks_of,
     with_band,
     within_gaps,
 )
@@ -160,15 +159,15 @@ def _draw(
     free = _free_run(engine, shown, _free_run_start(one_step))
     panels = [Panel(ax, source, dates) for ax in column]
     for i, panel in enumerate(panels[: engine.m]):
-        panel.points(record.t, record.y[i])
-        near = tracks_of(record.y_names, one_step.y_mean, one_step.y_cov)[i]
+        panel.readings(source, i)
+        near = one_step._tracks[i]
         # Where the readings stop for long, the filter's prediction is no longer one step ahead.
         near = near._replace(mean=np.where(within_gaps(record.t, record.y[i]), np.nan, near.mean))
         panel.estimate(record.t, near, level, with_band("one-step prediction", level), "C0")
         if free is None:
             panel.ax.plot([], [], color="C1", label="free run: it blows up")
         else:
-            far = tracks_of(record.y_names, free.y_mean, free.y_cov)[i]
+            far = free._tracks[i]
             panel.estimate(free.t, far, level, with_band("free run", level), "C1", may_stray=True)
         if np.isfinite(shown.outliers).any():
             panel.points(
@@ -204,6 +203,9 @@ def _free_run(engine: Engine, shown: Shown, first: int) -> Prediction | None:
 def _free_run_start(one_step: Prediction) -> int:
     """The first sample, or after a vague start the one at which the filter has settled."""
     variances = np.einsum("kii->ik", one_step.y_cov)
+    if one_step._origin is not None and one_step._origin.predictives:
+        # Such readings' variances follow their level, and tell nothing of the start.
+        return int(np.argmin(one_step._origin.predictives[0].vague.any(0)))
     low, high = np.fmin.reduce(one_step.y, axis=1), np.fmax.reduce(one_step.y, axis=1)
     if (
         np.isfinite(variances).all()

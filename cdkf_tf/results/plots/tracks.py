@@ -1,14 +1,16 @@
 """Draw signals over time: lines and bands that stop at gaps, against numbers or dates."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from cdkf_tf.engines.readings.predictive import quantile
 from cdkf_tf.inference.profile.intervals import normal_quantile
 from cdkf_tf.results.plots.plotting import axes_for, literal
 from cdkf_tf.results.source import Source
-from cdkf_tf.support.arrays import Array
+from cdkf_tf.support.arrays import Array, as_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,10 +34,33 @@ class Track(NamedTuple):
     name: str
     mean: Array
     sd: Array | None = None
+    quantile: Callable[[float, Array, Array], Array] | None = None
+    """Of a share, the mean and the sd, unless the signal is normal."""
 
-    def reach(self, level: float) -> Array:
-        """The half-width of the band."""
-        return np.zeros(self.mean.size) if self.sd is None else normal_quantile(level) * self.sd
+    def band(self, level: float) -> tuple[Array, Array]:
+        """The ends of the band that leaves equal shares on both sides."""
+        sd = np.zeros(self.mean.size) if self.sd is None else self.sd
+        if self.quantile is None:
+            return self.mean - normal_quantile(level) * sd, self.mean + normal_quantile(level) * sd
+        low, high = (self.quantile((1 + sign * level) / 2, self.mean, sd) for sign in (-1, 1))
+        return low, high
+
+
+def output_tracks(source: Source, mean: Array, cov: Array) -> list[Track]:
+    """A track for each reading, with the band that suits it."""
+    tracks = tracks_of(source.y_names, mean, cov)
+    if not source.predictives:
+        return tracks
+    return [
+        track._replace(quantile=functools.partial(quantile, source.predictives, j))
+        for j, track in enumerate(tracks)
+    ]
+
+
+def bands_of(tracks: Sequence[Track], level: float) -> tuple[Array, Array]:
+    """The lower ends and the upper, with a row for each track."""
+    low, high = zip(*(track.band(as_level(level)) for track in tracks), strict=True)
+    return np.array(low), np.array(high)
 
 
 def tracks_of(names: Sequence[str], mean: Array, cov: Array | None) -> list[Track]:
@@ -93,6 +118,15 @@ class Panel:
             self.ax.axhline(height, color="gray", linestyle="--", linewidth=0.8)
         self._extent.append(np.array([-limit, limit]))
 
+    def readings(self, source: Source, i: int, shown: Any = slice(None)) -> None:
+        """Draw one output's readings. A triangle at a limit points to where the reading was."""
+        t, y = source.t[shown], source.y[i, shown]
+        side = np.zeros(t.size) if source.side is None else source.side[i, shown] * ~np.isnan(y)
+        self.points(t, np.where(side == 0, y, np.nan))
+        for sign, style, label in ((-1, "kv", "below"), (1, "k^", "above")):
+            if (own := side == sign).any():
+                self.points(t[own], y[own], style, markersize=3, fillstyle="none", label=label)
+
     def estimate(
         self, t: Array, track: Track, level: float, label: str, color: str, may_stray: bool = False
     ) -> None:
@@ -101,22 +135,26 @@ class Panel:
         A line that `may_stray` leaves the axes rather than flatten what was drawn before it.
         """
         order = np.argsort(t, kind="stable")
-        t, reach = t[order], track.reach(level)[order]
-        mean = np.where(np.isfinite(reach), track.mean[order], np.nan)
+        t, ends = t[order], np.array(track.band(level))[:, order]
+        ends[:, ~np.isfinite(ends + track.mean[order]).all(0)] = np.nan
+        mean = np.where(np.isnan(ends[0]), np.nan, track.mean[order])
         breaks = gaps(t)
         x = self._x(np.insert(t, breaks, t[breaks - 1]))
-        mean, reach = np.insert(mean, breaks, np.nan), np.insert(reach, breaks, np.nan)
+        mean, (low, high) = np.insert(mean, breaks, np.nan), np.insert(ends, breaks, np.nan, 1)
         self.ax.plot(x, mean, color=color, linewidth=1, label=label)
         drawn = np.pad(np.isfinite(mean), 1)
         if not drawn.any():
             return
         if track.sd is not None:
-            self.ax.fill_between(x, mean - reach, mean + reach, color=color, alpha=0.22, lw=0)
+            self.ax.fill_between(x, low, high, color=color, alpha=0.22, lw=0)
         alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
         if alone.any():
-            self.ax.errorbar(x[alone], mean[alone], reach[alone], fmt="_", color=color, lw=1)
-        usual = reach <= _WIDE * np.median(reach[drawn[1:-1]])
-        extent, before = np.append((mean - reach)[usual], (mean + reach)[usual]), self._values()
+            reach = np.maximum([mean - low, high - mean], 0)[:, alone]
+            self.ax.errorbar(x[alone], mean[alone], reach, fmt="_", color=color, lw=1)
+        usual = high - low <= _WIDE * np.median((high - low)[drawn[1:-1]])
+        if track.quantile is not None:  # A count's band is as much wider as its mean is higher.
+            usual = drawn[1:-1] & (usual | (high <= 2 * self._values().max(initial=0)))
+        extent, before = np.append(low[usual], high[usual]), self._values()
         if may_stray and before.size:
             room = _STRAY * np.ptp(before)
             extent = np.clip(extent, before.min() - room, before.max() + room)
@@ -205,7 +243,7 @@ def plot_tracks(
     for i, (ax, track) in enumerate(zip(panels, tracks, strict=True)):
         panel, is_output = Panel(ax, source), i < len(outputs)
         if is_output and shown.any():
-            panel.points(source.t[shown], source.y[i, shown])
+            panel.readings(source, i, shown)
         label, color = (labels[0], "C0") if is_output else (labels[1], "C4")
         panel.estimate(
             t, track, level, label if track.sd is None else with_band(label, level), color

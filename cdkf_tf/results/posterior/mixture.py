@@ -2,10 +2,12 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
+from cdkf_tf.engines.readings.predictive import Predictive
 from cdkf_tf.results.prediction import Prediction
 from cdkf_tf.results.states import States
 from cdkf_tf.support.arrays import Array
@@ -13,6 +15,8 @@ from cdkf_tf.support.arrays import Array
 Result = TypeVar("Result", Prediction, States)
 
 _PAIRS = (("mean", "cov"), ("y_mean", "y_cov"))
+# The band of a reading that is not normal costs as much again for each draw, so it uses a share.
+_MOST_IN_A_BAND = 50
 
 
 class _Moments:
@@ -39,7 +43,9 @@ class _Moments:
 def mixed(results: Iterable[Result]) -> Result:
     """The mean of the means, and the mean of the covariances plus the covariance of the means."""
     moments: dict[tuple[str, str], _Moments] = {}
+    predictives: list[Predictive] = []
     for result in results:
+        predictives += result._origin.predictives if result._origin else ()
         for mean, cov in _PAIRS:
             if hasattr(result, mean):
                 if (mean, cov) not in moments:
@@ -52,4 +58,7 @@ def mixed(results: Iterable[Result]) -> Result:
         fields.update(zip(pair, sums.result(), strict=True))
     mixture = copy.copy(result)
     vars(mixture).update(fields)
+    if predictives and result._origin:
+        chosen = tuple(predictives[:: -(-len(predictives) // _MOST_IN_A_BAND)])
+        mixture.sourced(replace(result._origin, predictives=chosen))
     return mixture

@@ -1,0 +1,1 @@
+"""Readings that are not Gaussian: how accurate ln L is, and how often intervals hold."""
