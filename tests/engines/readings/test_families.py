@@ -16,7 +16,7 @@ CASES = [
     ("poisson", (1e6,), stats.poisson(1e6), [994_000, 1e6, 1_000_700]),
     ("negative_binomial", (3.0, 2.0), stats.nbinom(2, 0.4), [1, 3, 90]),
     ("negative_binomial", (3e4, 2e4), stats.nbinom(2e4, 0.4), [29_000, 30_000, 30_400]),
-    ("binomial", (10.0, 0.3), stats.binom(10, 0.3), [1, 4, 9]),
+    ("binomial", (10.0, 0.3), stats.binom(10, 0.3), [1, 4, 8]),
     ("binomial", (1e5, 0.3), stats.binom(100_000, 0.3), [29_400, 30_000, 30_100]),
 ]
 
