@@ -10,7 +10,6 @@ import numpy as np
 from cdkf_tf.data.clock import Clock
 from cdkf_tf.data.record import Record, description_of, signals_of
 from cdkf_tf.engines.protocol import Moments
-from cdkf_tf.engines.readings.engine import Foreseen
 from cdkf_tf.engines.readings.predictive import Predictive
 from cdkf_tf.support.arrays import Array
 
@@ -40,7 +39,7 @@ class Source:
     side: Array | None = None
     """m×N, if some y is a limit: -1 where the reading was below it, 1 where above, and else 0."""
     predictives: tuple[Predictive, ...] = ()
-    """Unless the readings are normal: an even mixture of these, at the result's own times."""
+    """Unless the readings are normal: a mixture of these, at the result's own times."""
 
     @classmethod
     def of(cls, record: Record) -> "Source":
@@ -51,9 +50,8 @@ class Source:
 
     def foreseeing(self, moments: Moments, where: Any = slice(None)) -> "Source":
         """With the readings' distribution at some of the samples, if the moments know it."""
-        if not isinstance(moments, Foreseen):
-            return self
-        return replace(self, predictives=(moments.predictive.at(where),))
+        parts = getattr(moments, "predictives", ())
+        return replace(self, predictives=tuple(part.at(where) for part in parts))
 
     def errors(self, y: Array, mean: Array) -> Array:
         """Readings less their predictions. An angle's is taken round the circle."""

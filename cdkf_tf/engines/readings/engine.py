@@ -33,6 +33,11 @@ class Foreseen(Moments):
     chances: Array
     """After a filter, what `quantile_residuals` takes."""
 
+    @property
+    def predictives(self) -> tuple[Predictive, ...]:
+        """As a mixture."""
+        return (self.predictive,)
+
 
 def with_readings(engine: Any, readings: Any) -> Any:
     """The engine with a user's texts, or a Sensing, as its readings. None leaves it as it is."""
@@ -222,8 +227,8 @@ class ReadingsEngine:
         batch, readings, n = found.steps, self.motion.readings, self.n
         span, u = samples.rows_of(batch).span, found.u[batch.step_of]
         setting = Setting(batch.t, np.where(span > 0, span, 1), u, samples.by_sample(batch, values))
-        known, kernels = np.zeros(y_sd.shape, bool), self.motion.kernels
-        predictive = Predictive(readings.outputs, setting, *signals[:2], y_sd**2, known, kernels)
+        rest = y_sd**2, np.zeros(y_sd.shape, bool), self.motion.kernels, np.ones(span.size)
+        predictive = Predictive(readings.outputs, setting, *signals[:2], *rest)
         parts = zip(*map(predictive.describe, range(self.m)), strict=True)
         mean, variance, slope, reach = (np.stack(part, 1) for part in parts)
         with np.errstate(all="ignore"):

@@ -35,12 +35,15 @@ class Predictive:
     vague: np.ndarray
     """m×N, where a reading still depends on a diffuse start."""
     kernels: Cache
+    weight: Array
+    """At each sample, as a part of a mixture."""
 
     def at(self, where: Any) -> "Predictive":
         """At some of the samples."""
         setting, mean, cov = _each(lambda one: one[where], (self.setting, self.mean, self.cov))
         variance, vague = self.variance[:, where], self.vague[:, where]
-        return Predictive(self.outputs, setting, mean, cov, variance, vague, self.kernels)
+        rest = variance, vague, self.kernels, self.weight[where]
+        return Predictive(self.outputs, setting, mean, cov, *rest)
 
     def describe(self, j: int) -> predictive.Described:
         """The moments of reading j."""
@@ -76,19 +79,24 @@ def _padded(rows: Array, first: int) -> Array:
 
 
 def quantile(parts: Sequence[Predictive], j: int, share: float, mean: Array, sd: Array) -> Array:
-    """Of reading j in an even mixture, searched for from its moments. NaN where the mean is.
+    """Of reading j in a mixture, searched for from its moments. NaN where the mean is.
 
     For a count it is the least one with that share at or below it.
     """
     from scipy.special import ndtri
 
     family = parts[0].outputs[j].family
-    vague = np.any([part.vague[j] for part in parts], 0)
+    vague = np.any([part.vague[j] & (part.weight > 0) for part in parts], 0)
 
     def excess(y: Array, where: np.ndarray) -> Array:
         """In normal deviates, in which it is close to a straight line."""
-        tails = [part.at(where).log_tail(j, y + family.is_count, -1) for part in parts]
-        return np.clip(ndtri(np.mean(np.exp(tails), 0)), -_FAR, _FAR) - ndtri(share)
+        chance, total = np.zeros((2, y.size))
+        for part in parts:
+            if (own := part.weight[where] > 0).any():
+                tail = part.at(where[own]).log_tail(j, y[own] + family.is_count, -1)
+                chance[own] += part.weight[where[own]] * np.exp(tail)
+                total += part.weight[where]
+        return np.clip(ndtri(np.minimum(chance / total, 1)), -_FAR, _FAR) - ndtri(share)
 
     known = np.flatnonzero(np.isfinite(mean) & ~vague)
     mean, sd = mean[known], sd[known]

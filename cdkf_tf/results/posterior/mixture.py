@@ -43,9 +43,9 @@ class _Moments:
 def mixed(results: Iterable[Result]) -> Result:
     """The mean of the means, and the mean of the covariances plus the covariance of the means."""
     moments: dict[tuple[str, str], _Moments] = {}
-    predictives: list[Predictive] = []
+    predictives: list[tuple[Predictive, ...]] = []
     for result in results:
-        predictives += result._origin.predictives if result._origin else ()
+        predictives.append(result._origin.predictives if result._origin else ())
         for mean, cov in _PAIRS:
             if hasattr(result, mean):
                 if (mean, cov) not in moments:
@@ -58,7 +58,7 @@ def mixed(results: Iterable[Result]) -> Result:
         fields.update(zip(pair, sums.result(), strict=True))
     mixture = copy.copy(result)
     vars(mixture).update(fields)
-    if predictives and result._origin:
-        chosen = tuple(predictives[:: -(-len(predictives) // _MOST_IN_A_BAND)])
+    if any(predictives) and result._origin:
+        chosen = sum(predictives[:: -(-len(predictives) // _MOST_IN_A_BAND)], ())
         mixture.sourced(replace(result._origin, predictives=chosen))
     return mixture
