@@ -26,6 +26,8 @@ _MOST_ALONE = 30
 _FOLLOWING = 1e-2
 # The second point that the first prediction needs lies this far along the tangent, in z.
 _TANGENT_STEP = 1e-6
+# A variance, or a fourth root, follows another parameter by at most this power.
+_STEEPEST = 4
 # Where not even this share of the way to a value is defined, the model has ended.
 _SHORTEST = 1e-3
 
@@ -187,8 +189,10 @@ class Branches:
         )
         back, to = (logarithmic.between(near.x, x) for x in (other, values[:, None]))
         curved = logarithmic.moved(near.x, back * (to[held] / back[held])[:, None])
-        # A line that leaps further than a level branch is ever followed has crossed an anchor.
-        tame = np.abs(logarithmic.between(near.x, curved)) < DECADES * DECADE
+        # A steeper line than a power law's belongs to a parameter that is passing its anchor.
+        allowed = np.clip(_STEEPEST * np.abs(to[held])[:, None], DECADE, DECADES * DECADE)
+        tame = np.abs(logarithmic.between(near.x, curved)) < allowed
+        tame &= (np.abs(to[held]) < DECADES * DECADE)[:, None]
         share = (values - near.x[held]) / (other - near.x)[held]
         straight = near.x + np.nan_to_num(share)[:, None] * (other - near.x)
         guesses = np.vstack([lanes.clip(x) for x in (np.where(tame, curved, straight), straight)])
