@@ -128,3 +128,16 @@ def test_a_profile_has_the_accurate_functions_values():
     objective = replace(objective, exact=lambda x: x[:, 0] ** 2 / 2)
     curve = intervals.curve(objective, estimate, 0, [3], 0.95)
     assert curve.loglik == pytest.approx([-4.5]) and curve.interval[1] == pytest.approx(Z, rel=1e-4)
+
+
+@pytest.mark.parametrize("kink", [0.3, 1.0, 2.0, 3.0])
+@pytest.mark.parametrize("method", ["wald", "profile"])
+def test_a_prediction_that_leaves_the_model_does_not_end_the_profile(kink, method):
+    """b follows a downward at first and then stops, and just past that there is no model."""
+
+    def formula(a, b):
+        valley = -kink * np.tanh(a / kink)
+        return a**2 / 8 + 50 * (b - valley) ** 2 + 0 * np.log(b + 1.0001 * kink + 0.001)
+
+    ends = intervals.confidence(*fitted(formula, [0.1, 0]), 0.95, method).ends
+    assert_allclose(ends[0], 2 * Z * BOTH, rtol=0.01)

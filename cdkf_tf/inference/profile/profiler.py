@@ -28,6 +28,8 @@ _FOLLOWING = 1e-2
 _TANGENT_STEP = 1e-6
 # A variance, or a fourth root, follows another parameter by at most this power.
 _STEEPEST = 4
+# A prediction that rises by more than any interval's end does, at a level of 99.999 %, has strayed.
+_ASTRAY = 10.0
 # Where not even this share of the way to a value is defined, the model has ended.
 _SHORTEST = 1e-3
 
@@ -195,10 +197,24 @@ class Branches:
         tame &= (np.abs(to[held]) < DECADES * DECADE)[:, None]
         share = (values - near.x[held]) / (other - near.x)[held]
         straight = near.x + np.nan_to_num(share)[:, None] * (other - near.x)
-        guesses = np.vstack([lanes.clip(x) for x in (np.where(tame, curved, straight), straight)])
+        first = lanes.clip(np.where(tame, curved, straight))
+        guesses = np.vstack([first, lanes.clip(straight)])
         both = lanes.take(np.tile(np.arange(which.size), 2)).at(guesses)
         second = both.chi[which.size :] < both.chi[: which.size]
         best = both.take(np.arange(which.size) + which.size * second)
+        # A line may leave the valley, or the model at a bound, where the profile goes on.
+        short = np.where(first == lanes.anchor, near.x, first)
+        for x in (short, near.x):
+            _try_too(lanes, best, lanes.clip(x), ~(best.chi < near.chi + _ASTRAY))
         # Coordinates are kept with their Hessian, as long as they suit the point.
         suited = (best.x != lanes.anchor) | (near.width > 0)
         return best._replace(width=np.where(suited, near.width, best.width), hessian=near.hessian)
+
+
+def _try_too(lanes: Lanes, best: Points, x: Array, where: np.ndarray) -> None:
+    """In some lanes, let x replace the best point if it is lower."""
+    which = np.flatnonzero(where & (x != best.x).any(1))
+    if which.size:
+        other = lanes.take(which).at(x[which])
+        lower = other.chi < best.chi[which]
+        best.put(which[lower], other.take(lower))
