@@ -4,7 +4,7 @@ import numpy as np
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.engines.linear import checks
-from cdkf_tf.engines.linear.structure import Matrices, Structure, describe_modes
+from cdkf_tf.engines.linear.structure import Matrices, Structure, describe_modes, unstable
 from cdkf_tf.engines.protocol import Remark
 from cdkf_tf.support.arrays import Array
 
@@ -26,7 +26,7 @@ def find(structure: Structure, batch: Batch, values: Array, *, dangers_only: boo
     )
     dangers = [text for text in found if text]
     remarks = [Remark(text, True) for text in dangers]
-    for text in [] if dangers_only else checks.failures(matrices):
+    for text in [] if dangers_only or _clearly_sound(matrices) else checks.failures(matrices):
         subject = text.partition(":")[0]
         if not any(danger.startswith(subject) for danger in dangers):
             remarks.append(Remark(text, False))
@@ -56,6 +56,14 @@ def _hidden(structure: Structure, matrices: Matrices) -> str | None:
         f"(F, H) is not observable: the outputs miss the mode {describe_modes(modes)}, so the data "
         "say nothing of what acts on that mode alone"
     )
+
+
+def _clearly_sound(matrices: Matrices) -> bool:
+    """Whether all four checks would pass. Importing python-control takes longer than most fits."""
+    F, reached = matrices.F, [part for part in (matrices.C, matrices.G) if part.size]
+    if len(unstable(np.linalg.eigvals(F))) or not _clearly_observable(F, matrices.H):
+        return False
+    return all(_clearly_observable(F.T, part.T) for part in reached)
 
 
 def _clearly_observable(F: Array, H: Array) -> bool:
