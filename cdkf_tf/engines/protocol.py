@@ -142,6 +142,9 @@ class Likelihood(Protocol):
     def thrifty(self, plan: Plan) -> "Likelihood":
         """The same, but undefined wherever it would cost very much more than by this plan."""
 
+    def rough(self, plan: Plan) -> Plan:
+        """A far cheaper plan that is never COARSE, and may be off, or None if there is none."""
+
     def relaxations(self, values: Array) -> Sequence["Likelihood"]:
         """Functions with fewer optima, to minimise in turn on the way to this one."""
 

@@ -61,6 +61,8 @@ class Objective:
     """Functions with fewer optima, to minimise in turn on the way to `function`."""
     thrifty: Callable[[], Function] | None = None
     """Makes the same function, but undefined wherever it would cost far more than here."""
+    rough: Callable[[], Function | None] = lambda: None
+    """Makes the same function to a few digits, if that is far cheaper. It is for the way down."""
     readings: int = 1
     """How many readings an evaluation passes over, as a measure of its cost."""
     error: Callable[[Array], UndefinedLikelihoodError] = _undefined

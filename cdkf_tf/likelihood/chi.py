@@ -15,6 +15,8 @@ from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 # So many of the records' values are laid out at a time, which is 32 MB.
 _MOST_VALUES = 2**22
+# Far from an optimum a step changes chi by a good part of it, so two digits of it show the way.
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +68,25 @@ class Chi:
         """The values alone, within the model's tolerance."""
         return self(points, gradient=False, strict=True)[0]
 
-    def _thrifty(self) -> "Chi":
-        other = replace(self, likelihood=self.likelihood.thrifty(self.plan))
-        vars(other)["plan"] = self.plan
+    def _by(self, likelihood: Likelihood, plan: Plan) -> "Chi":
+        other = replace(self, likelihood=likelihood)
+        vars(other)["plan"] = plan
         return other
+
+    def _thrifty(self) -> "Chi":
+        return self._by(self.likelihood.thrifty(self.plan), self.plan)
+
+    @functools.cached_property
+    def _rough(self) -> "Chi | None":
+        plan = self.likelihood.rough(self.plan)
+        if plan is None:
+            return None
+        other, here = self._by(self.likelihood, plan), self.planned_for[None]
+        exact, rough = (one(here, gradient=False)[0][0] for one in (self, other))
+        return other if abs(rough - exact) <= _ROUGH * abs(exact) else None
+
+    def _roughly(self, points: Array) -> tuple[Array, Array]:
+        return (self._rough or self)(points)
 
     def error(self, x: Array) -> UndefinedLikelihoodError:
         """Why the function is undefined at x."""
@@ -99,8 +116,11 @@ class Chi:
             by_group=functools.partial(self, by_group=True) if grouped else None,
             replanned=replanned,
             exact=self.exact,
-            relaxations=[Chi(layout, one, self.planned_for, self.priors) for one in easier],
+            relaxations=[
+                Chi(layout, one, self.planned_for, self.priors)._roughly for one in easier
+            ],
             thrifty=self._thrifty,
+            rough=lambda: self._rough,
             readings=readings,
             error=self.error,
         )

@@ -100,6 +100,9 @@ class LinearLikelihood:
     def thrifty(self, plan: Anchoring) -> Likelihood:
         return self
 
+    def rough(self, plan: Anchoring) -> None:
+        return None
+
     def relaxations(self, values: Array) -> Sequence[Likelihood]:
         return ()
 

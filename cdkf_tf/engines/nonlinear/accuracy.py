@@ -42,8 +42,8 @@ class Plan(NamedTuple):
     """Beyond these, of each mean and variance, the steps may no longer serve."""
     above_floors: bool = False
     """Whether it is for `Course.above_floors`."""
-    renewals: int = 0
-    """How many plans it has followed."""
+    is_rough: bool = False
+    """Whether it is only to show a search the way, and so is never too coarse."""
 
     @classmethod
     def of(cls, tolerance: float, counts: np.ndarray) -> "Plan":

@@ -25,8 +25,9 @@ _WASTEFUL = 4
 # A restart's rates are up to ten times the start's, so it may take this many times the steps in an
 # interval. A solver that chooses its own is credited with a few.
 _DEARER, _FEW_STEPS = 30, 10
-# So often it gives way to any other steps, so that a fit mostly ends on the very value of `loglik`.
-_FREE_RENEWALS = 2
+# With so many times fewer steps the default rtol still leaves three digits. On fewer samples than
+# this, a call costs more than its steps.
+_ROUGHER, _WORTH_ROUGHNESS = 4, 1000
 
 
 def evaluate(course: Course, values: Array, *, gradient: bool, blur: float = 0.0) -> Total:
@@ -74,7 +75,7 @@ class NonlinearLikelihood:
         )
         broken = ~(np.isfinite(chi) & np.isfinite(slopes).all(-1))
         # Equal steps that give no number may only be unstable.
-        undefined: Any = (strains[..., 0] < 0) if course.counts_steps else broken
+        undefined: Any = broken if plan.is_rough or not course.counts_steps else strains[..., 0] < 0
         limits = plan.strains if strict else np.maximum(plan.strains, UNSTABLE)
         coarse: Any = broken | (strains > limits).any(-1)
         # A drift that bends more strains more, often with no loss of accuracy. So chi is asked.
@@ -109,12 +110,9 @@ class NonlinearLikelihood:
             # Where no plan keeps the tolerance, one that comes as near is as good.
             allowed = _LENIENCE * max(allowance(course, chosen.reference), chosen.doubt(course))
             close = abs(found.chi.sum() - chosen.reference) <= allowed
-            if current.renewals < _FREE_RENEWALS and course.under(current).counts_steps:
-                close &= np.array_equal(current.counts, chosen.plan.counts)
             if close and (found.strains <= current.strains).all():
                 return current
-        renewals = 0 if current is None else current.renewals + 1
-        return chosen.plan.bearing(chosen.found.strains.max((0, 1)))._replace(renewals=renewals)
+        return chosen.plan.bearing(chosen.found.strains.max((0, 1)))
 
     def error(self, values: Array, plan: Plan) -> UndefinedLikelihoodError:
         try:
@@ -135,6 +133,19 @@ class NonlinearLikelihood:
         course = copy.copy(self._course)
         course.max_steps = min(course.max_steps, _DEARER * max(plan.most, _FEW_STEPS))
         return NonlinearLikelihood(course, self._blur)
+
+    def rough(self, plan: Plan) -> Plan | None:
+        course = self._course.under(plan)
+        typical = np.median(plan.counts[: course.batch.count])
+        if not course.counts_steps or course.batch.count < _WORTH_ROUGHNESS or typical < _ROUGHER:
+            return None
+        # The few intervals that take many more steps than the others have a reason to.
+        counts = np.where(
+            plan.counts > _ROUGHER * typical, plan.counts, -(-plan.counts // _ROUGHER)
+        )
+        return Plan.of(plan.tolerance, counts)._replace(
+            above_floors=plan.above_floors, is_rough=True
+        )
 
     def relaxations(self, values: Array) -> Sequence["NonlinearLikelihood"]:
         """With no process noise an error in a rate grows along the record, as a phase does.

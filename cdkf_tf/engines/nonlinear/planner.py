@@ -83,12 +83,12 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
     If those only just fail, the survey's own chi is exact enough to judge some more steps by.
     """
     wish, chosen = Plan(first_tolerance(course), course.ones), None
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS + 1):
         swept, ready = _survey(course, values, wish, blur, full)
         if chosen is not None and int(swept.progress.failed) >= 0:
             break
         failures.require_finished(course, values, swept.progress)
-        counts, errors = (part.numpy() for part in swept.emitted)
+        counts, errors, leverage = (part.numpy() for part in swept.emitted)
         reference = float(swept.totals.numpy().sum())
         allowed = allowance(course, reference)
         # The gradient by steps that fail would be wasted.
@@ -99,7 +99,11 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
         excess = chosen.doubt(course) / allowed
         if not excess:
             return chosen
-        wish = _tightened(plan, errors, excess, course.max_steps)
+        felt = errors * np.maximum(leverage, 1)
+        if not turn and felt.sum() > 2 * errors.sum():  # A few intervals may be all that is wrong.
+            wish = _focused(plan, felt, course.max_steps)
+            continue
+        wish = _tightened(plan, felt, excess, course.max_steps)
         if excess <= _JUST_FAILING:
             limit = reference + (reference - chosen.chi) / (2**rk4.ORDER - 1)
             second = Chosen(wish, _at(course, values, wish, blur, full), limit)
@@ -116,7 +120,7 @@ def _survey(
 ) -> tuple[Swept, Found | None]:
     """The survey, and what its steps give if another core has found that meanwhile.
 
-    A long record that took one step an interval the last time mostly does so again.
+    Near the last point that a long record was filtered at, it mostly takes the same steps again.
     """
     last = course.batch.memo.get(_survey, dict)
     guess = last.get("plan") if wish.most == 1 else None
@@ -126,9 +130,15 @@ def _survey(
     with passes.compiling(course, values):
         swept, *found = cores.share(lambda job: job(), jobs)
     counts = swept.emitted[0].numpy()
-    worth = cores.count() > 1 and course.is_worth_a_core(1) and counts.max() == 1
+    worth = cores.count() > 1 and course.is_worth_a_core(1) and counts.mean() < 2
     last["plan"] = Plan.of(wish.tolerance, counts) if worth else None
     return swept, found[0] if guess and np.array_equal(counts, guess.counts) else None
+
+
+def _focused(plan: Plan, errors: Array, most: int) -> Plan:
+    """More steps only where these errors miss the tolerance."""
+    more = np.ceil(plan.counts * np.maximum(errors / plan.tolerance, 1) ** (1 / rk4.ORDER))
+    return Plan.of(plan.tolerance, np.minimum(more, most).astype(np.int32))
 
 
 def _tightened(plan: Plan, errors: Array, excess: float, most: int) -> Plan:

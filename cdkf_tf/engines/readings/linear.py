@@ -299,6 +299,9 @@ class MatchedLikelihood:
     def thrifty(self, plan: Any) -> Likelihood:
         return self
 
+    def rough(self, plan: Any) -> None:
+        return None
+
     def relaxations(self, values: Array) -> Sequence[Likelihood]:
         return ()
 

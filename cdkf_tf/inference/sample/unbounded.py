@@ -105,5 +105,6 @@ def with_jacobian(objective: Objective, start: Array) -> Objective:
         replanned=replanned,
         start=start,
         relaxations=(),
+        rough=lambda: None,
         thrifty=None,
     )

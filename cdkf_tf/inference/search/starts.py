@@ -125,7 +125,9 @@ def _descend(
 ) -> tuple[Points, np.ndarray, int]:
     """A trust region or an updated Hessian can stop a descent early, so it is taken up again."""
     lanes = Lanes.of(objective, len(starts))
-    points, outcomes, steps = descend(lanes, lanes.at(starts.copy()), NOTICEABLE / 10, deadline)
+    points, outcomes, steps = descend(
+        lanes, _near(objective, starts, deadline), NOTICEABLE / 10, deadline
+    )
     going = np.flatnonzero(np.isfinite(points.chi) & (outcomes != Outcome.OUT_OF_TIME))
     for _ in range(passes):
         if not going.size:
@@ -136,6 +138,19 @@ def _descend(
         points.put(going, again[0])
         outcomes[going], going, steps = again[1], going[gained], steps + again[2]
     return points, outcomes, steps
+
+
+def _near(objective: Objective, starts: Array, deadline: float) -> Points:
+    """The starts, or where a rough function leads from them, with the Hessians that it found."""
+    lanes, rough = Lanes.of(objective, len(starts)), objective.rough()
+    points = lanes.at(starts.copy())
+    if rough is not None:
+        cheap = Lanes.of(replace(objective, function=rough), len(starts))
+        led = descend(cheap, cheap.at(starts), SAME_MAXIMUM, deadline)[0]
+        there = lanes.at(led.x)._replace(width=led.width, hessian=led.hessian)
+        better = there.chi < points.chi
+        points.put(better, there.take(better))
+    return points
 
 
 def _relaxed(objective: Objective, starts: Array, deadline: float) -> Array:

@@ -19,6 +19,8 @@ from cdkf_tf.kernels.scan import read, stack_of, write
 from cdkf_tf.runtime.compilation import pullback
 
 _TINY = 1e-280
+# A variance that falls further than this may be only the rounding of an exact reading.
+_MOST_LEVERAGE = 1e8
 
 
 def survey(
@@ -31,7 +33,7 @@ def survey(
     *,
     watch_slope: bool,
 ) -> Swept:
-    """Filter within the tolerance. The totals are chi, and each step emits its steps and error.
+    """Filter within the tolerance. The totals are chi. A step emits its steps, error and leverage.
 
     With `watch_slope` the error of Φ counts too. Where P is zero, a state at rest would otherwise
     pass with steps that are too long for its derivatives.
@@ -48,11 +50,21 @@ def survey(
         event = setup.event(data, pieces)
         belief = _watched(equations.kick(constants, event, belief), watch_slope)
         solved = solve((constants, event.interval), belief, least, control, memory)
-        belief, chi = updated(equations, constants, event, solved.state)
-        return Turn((belief, solved.memory), chi, solved.steps, (solved.steps, solved.error))
+        after, chi = updated(equations, constants, event, solved.state)
+        emit = solved.steps, solved.error, _leverage(belief, solved.state, after)
+        return Turn((after, solved.memory), chi, solved.steps, emit)
 
     shared = control, blur, records.pieces
     return sweep(begin, step, records, (steps, guesses), shared, control.budget)
+
+
+def _leverage(start: Belief, prior: Belief, after: Belief) -> tf.Tensor:
+    """How many times a step magnifies the relative errors of P, by cancelling what it inherited.
+
+    It is near 1 once a filter has settled, and large where exact readings follow a vague start.
+    """
+    left = tf.abs(diagonal(after.P)) + tf.abs(diagonal(prior.P)) / _MOST_LEVERAGE + _TINY
+    return tf.reduce_max(tf.minimum(diagonal(start.P), diagonal(prior.P)) / left)
 
 
 def _watched(belief: Belief, watch_slope: bool) -> Belief:

@@ -191,6 +191,9 @@ class Marginal:
     def thrifty(self, plan: Quadrature) -> Likelihood:
         return self
 
+    def rough(self, plan: Quadrature) -> None:
+        return None
+
     def relaxations(self, values: Array) -> Sequence[Likelihood]:
         return ()
 

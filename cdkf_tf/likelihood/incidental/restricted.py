@@ -85,6 +85,7 @@ class Restriction:
             replanned=replanned,
             exact=exact,
             relaxations=(),
+            rough=lambda: None,
             thrifty=None,
         )
 
