@@ -118,6 +118,18 @@ def test_building(name):
         assert_allclose(found, expected, atol=0.05 if expected[0] < 10 else 0.5)
 
 
+@pytest.mark.filterwarnings("ignore::cdkf_tf.FitWarning")
+def test_the_heaters_interval_holds_a_capacity_that_a_fit_of_its_own_accepts():
+    need("building.csv")
+    frame = read_data("building.csv")[:624]
+    record = Record.from_frame(frame, "Ti", ["Ta", "Ph"], "time", "h")
+    model = building.models(frame.Ti[0])["TiTeTh"]
+    fit = model.fit(record)
+    held = model.fixing({"Ch": 75}).fit(record, starts=40, seed=0)
+    assert 2 * (fit.loglik - held.loglik) < 1.96**2
+    assert fit.conf_int()["Ch"][1] > 75
+
+
 def test_the_two_state_building_passes_its_nearest_maximum():
     need("building.csv")
     frame = read_data("building.csv")[:624]

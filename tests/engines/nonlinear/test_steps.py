@@ -172,3 +172,37 @@ def test_a_thousand_records_with_their_own_values():
     value, gradient = scalar().loglik_and_grad(records)
     assert value == pytest.approx(expected(1), rel=1e-6)
     assert_allclose(gradient[0], (expected(1 + 1e-5) - expected(1 - 1e-5)) / 2e-5, rtol=1e-4)
+
+
+def _ringing(count):
+    """A lightly damped oscillator with no process noise, read closely after a vague start."""
+    t, random = 1.5 * np.arange(count), np.random.default_rng(0)
+    arguments = {"x0_mean": [0, 0], "x0_cov": 1, "w_cov": 0, "v_cov": lambda p: p.sv**2}
+    arguments["th"] = {"w": 0.45, "z": 0.05, "sv": 1e-3}
+    exact = Model(
+        lambda p: [[0, 1], [-(p.w**2), -2 * p.z * p.w]],
+        [[0], [1]],
+        [[0], [0]],
+        [[1, 0]],
+        **arguments,
+    )
+    model = NonlinearModel(
+        lambda t, x, u, p: [x[1], u[0] - p.w**2 * x[0] - 2 * p.z * p.w * x[1]],
+        lambda t, x, u, p: [x[0]],
+        G=0,
+        **arguments,
+    )
+    u = 0.03 * random.normal(size=count)
+    return model, exact, Record(t, u, exact.sim(u, t, seed=0).y)
+
+
+def test_a_long_fit_that_begins_in_rough_steps_ends_at_the_exact_maximum():
+    model, exact, record = _ringing(1500)
+    likelihood = model.engine.likelihood(batch_of(record))
+    plan = likelihood.plan(model.th[None])
+    assert plan.counts[1] > 2 * plan.counts[100], "only the vague start needs many steps"
+    assert likelihood.rough(plan).counts.sum() < plan.counts.sum() / 2
+    start = {"w": 0.4, "z": 0.1, "sv": 0.01}
+    fit, right = model.fit(record, start), exact.fit(record, check=False)
+    assert fit.loglik == pytest.approx(right.loglik, rel=1e-6)
+    assert_allclose((fit.th - right.th) / list(right.stderr.values()), 0, atol=0.2)
