@@ -17,6 +17,7 @@ from cdkf_tf.planning.study import monte_carlo
 from cdkf_tf.results.fit.comparison import compare
 from cdkf_tf.results.fit.fit import Fit
 from cdkf_tf.results.posterior.posterior import Posterior
+from cdkf_tf.results.tracking.tracker import Tracker
 from cdkf_tf.support.errors import (
     CdkfWarning,
     DesignWarning,
@@ -44,6 +45,7 @@ __all__ = [
     "RandomEffect",
     "Record",
     "SolverError",
+    "Tracker",
     "UndefinedLikelihoodError",
     "compare",
     "design_input",

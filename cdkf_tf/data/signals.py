@@ -57,7 +57,7 @@ class Signals:
 
     @classmethod
     def _with_input(cls, t: Array, u: Any, y: Array, hold: Any, y_sd: Any) -> "Signals":
-        errors = None if y_sd is None else _as_errors(y_sd, y)
+        errors = None if y_sd is None else as_errors(y_sd, y)
         if not callable(u):
             inputs = np.zeros((0, t.size)) if u is None else as_signals(u, "u", t.size)
             return cls(t, inputs, y, as_holds(hold, len(inputs)), errors)._splined()
@@ -76,11 +76,7 @@ class Signals:
         """The same, where y holds a limit wherever one of these masks is set."""
         if below is None and above is None:
             return self
-        low, high = _as_mask(below, "below", self.y), _as_mask(above, "above", self.y)
-        if (low & high).any():
-            where = np.argwhere(low & high)[0].tolist()
-            raise ValueError(f"y{where} is marked as both below and above: clear one mark")
-        return replace(self, side=1.0 * high - low if (low | high).any() else None)
+        return replace(self, side=as_sides(below, above, self.y))
 
     def held(self, kind: str) -> np.ndarray:
         """Which inputs have this kind of hold."""
@@ -187,6 +183,15 @@ def as_holds(hold: Any, inputs: int) -> tuple[str, ...]:
     return tuple(str(as_choice(word, f"hold[{i}]", HOLDS)) for i, word in enumerate(hold))
 
 
+def as_sides(below: Any, above: Any, y: Array) -> Array | None:
+    """The `side` of Signals, from a user's masks."""
+    low, high = _as_mask(below, "below", y), _as_mask(above, "above", y)
+    if (low & high).any():
+        where = np.argwhere(low & high)[0].tolist()
+        raise ValueError(f"y{where} is marked as both below and above: clear one mark")
+    return 1.0 * high - low if (low | high).any() else None
+
+
 def _as_mask(given: Any, name: str, y: Array) -> np.ndarray:
     """Where a reading is past its limit. An empty cell is no mark."""
     if given is None:
@@ -203,7 +208,7 @@ def _as_mask(given: Any, name: str, y: Array) -> np.ndarray:
     return marks == 1
 
 
-def _as_errors(y_sd: Any, y: Array) -> Array:
+def as_errors(y_sd: Any, y: Array) -> Array:
     """Each reading's standard error. One number serves for all."""
     if np.ndim(y_sd) == 0:
         errors = np.full(y.shape, as_number(y_sd, "y_sd"))

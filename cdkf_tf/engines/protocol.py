@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines.stepping import Stepper
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
@@ -186,6 +187,12 @@ class Engine(Protocol):
 
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         """Each sample of one record, given the readings at least `steps` samples before it."""
+
+    def stepper(self, batch: Batch, values: Array) -> Stepper:
+        """A running filter for records with this batch's inputs and holds."""
+
+    def delays(self, values: Array) -> Array:
+        """Each input's dead time. It is empty if the model declares none."""
 
     def draw_states(
         self, batch: Batch, values: Array, draws: int, random: np.random.Generator

@@ -14,6 +14,7 @@ from cdkf_tf.data.record import (
     as_record,
     as_records,
     batch_of,
+    description_of,
     inputs_for,
     signals_of,
     times_in,
@@ -35,6 +36,8 @@ from cdkf_tf.results.information import analyse
 from cdkf_tf.results.posterior.posterior import Posterior
 from cdkf_tf.results.source import Source
 from cdkf_tf.results.states import Filtered, Simulation, States
+from cdkf_tf.results.tracking import starting
+from cdkf_tf.results.tracking.tracker import Tracker
 from cdkf_tf.support.arrays import Array, Seed, as_choice, as_count, as_generator
 from cdkf_tf.support.errors import CdkfWarning, warn
 
@@ -82,6 +85,8 @@ class BaseModel(Named, Generic[SomeEngine]):
                 dict(zip(layout.labels, digests, strict=False)),
             )
             other._u_names, other._y_names = first.u_names, first.y_names
+            clock = description_of(first).clock
+            other._time_unit = None if clock is None else clock.unit
         other.engine = self.engine.declaring(declared)
         return other
 
@@ -331,6 +336,35 @@ class BaseModel(Named, Generic[SomeEngine]):
             return self._each(record, th, lambda model, one: model.predict(one, steps, start=start))
         values = self._values_for(record, th)
         return self._labelled(prediction.predict(self.engine, record, values, steps, start))
+
+    def track(
+        self,
+        record: Record | None = None,
+        th: Any = None,
+        *,
+        hold: Any = "zoh",
+        time_unit: str | None = None,
+        limits: bool = False,
+    ) -> Tracker:
+        """A filter that takes one sample at a time, from the model's start or after a record.
+
+        Parameters
+        ----------
+        hold : {"zoh", "foh", "impulse"}, or a list or dict with one for each input
+            A record brings its own.
+        time_unit : str, optional
+            What the model counts time in, if the times will be dates. A record from dates brings
+            its own, and so does a model that was fitted to one.
+        limits : bool
+            Whether to compile at once for readings below or above a limit. Otherwise a model with
+            plain normal readings does that when the first such reading comes.
+        """
+        if record is None:
+            return starting.afresh(
+                self, self.engine.parameters.resolve(th), hold, time_unit, bool(limits)
+            )
+        values = self._values_for(record, th)
+        return starting.after(self, values, self._with_names(record), hold, time_unit, bool(limits))
 
     def draw_states(self, record: Record, draws: int, th: Any = None, seed: Seed = None) -> Array:
         """Paths of the state at the samples, drawn given the whole record: draws×n×N."""

@@ -23,6 +23,8 @@ class Named:
     _y_names: tuple[str, ...] | None = None
     _x_names: tuple[str, ...] | None = None
     _equations: Equations | None = None
+    _time_unit: str | None = None
+    """That of the dates which the model was fitted to, if it was."""
 
     @property
     def equations(self) -> str | None:

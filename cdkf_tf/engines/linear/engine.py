@@ -6,12 +6,15 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.steps import form_of
 from cdkf_tf.engines.limits import unless_at_limits
 from cdkf_tf.engines.linear import ahead, remarks, sensitivities, states, variants
 from cdkf_tf.engines.linear.discretisation import Discretisation
 from cdkf_tf.engines.linear.likelihood import LinearLikelihood
+from cdkf_tf.engines.linear.stepper import LinearStepper
 from cdkf_tf.engines.linear.structure import Matrices
 from cdkf_tf.engines.protocol import Filtering, Information, Moments, Remark, Total
+from cdkf_tf.engines.stepping import Stepper
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 
@@ -83,6 +86,14 @@ class LinearEngine:
     @unless_at_limits
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         return ahead.predict(self.discretisation, batch, values, steps)
+
+    @unless_at_limits
+    def stepper(self, batch: Batch, values: Array) -> Stepper:
+        self.discretisation.admit(batch, 0)
+        return LinearStepper(self.discretisation, values, form_of(batch))
+
+    def delays(self, values: Array) -> Array:
+        return self.discretisation.structure.delays(values)
 
     @unless_at_limits
     def draw_states(

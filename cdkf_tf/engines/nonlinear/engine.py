@@ -6,10 +6,13 @@ from typing import Self
 import numpy as np
 
 from cdkf_tf.data.batch import Batch
+from cdkf_tf.data.steps import form_of
 from cdkf_tf.engines.limits import unless_at_limits
 from cdkf_tf.engines.nonlinear import curvature, failures, likelihood, simulation, states, variants
 from cdkf_tf.engines.nonlinear.course import Course, Method
+from cdkf_tf.engines.nonlinear.stepper import NonlinearStepper
 from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
+from cdkf_tf.engines.stepping import Stepper
 from cdkf_tf.parameters.declared import Parameters
 from cdkf_tf.support.arrays import Array
 
@@ -77,6 +80,13 @@ class NonlinearEngine:
     @failures.explained()
     def predict(self, batch: Batch, values: Array, steps: int) -> Moments:
         return states.predict(Course(self.method, batch), values, steps)
+
+    @unless_at_limits
+    def stepper(self, batch: Batch, values: Array) -> Stepper:
+        return NonlinearStepper(Course(self.method, batch), values, form_of(batch))
+
+    def delays(self, values: Array) -> Array:
+        return np.asarray(self.method.structure.evaluate(values).delay, float)
 
     @unless_at_limits
     @failures.explained()

@@ -13,7 +13,9 @@ from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments
 from cdkf_tf.engines.readings import samples, trail
 from cdkf_tf.engines.readings.motions import Motion, motion_of
 from cdkf_tf.engines.readings.predictive import Predictive, quantile_residuals
+from cdkf_tf.engines.readings.steppers import stepper_of
 from cdkf_tf.engines.readings.trail import Beliefs, Trail
+from cdkf_tf.engines.stepping import Stepper
 from cdkf_tf.kernels.readings.outputs import Setting
 from cdkf_tf.language.readings import Sensing
 from cdkf_tf.parameters.declared import Parameters
@@ -142,7 +144,10 @@ class ReadingsEngine:
         return Information(matrix, matrix.diagonal().copy())
 
     def filter(self, batch: Batch, values: Array) -> Filtering:
-        found = self.motion.trail(batch, values)
+        return self.filtering(batch, self.motion.trail(batch, values), values)
+
+    def filtering(self, batch: Batch, found: Trail, values: Array, earlier: int = 0) -> Filtering:
+        """The results of a pass over samples that may follow so many `earlier` ones."""
         where = found.steps.step_of
         prior, (means, covs) = found.prior.at(where), (part[where] for part in found.before)
         signals = Beliefs.proper(means[:, 0], covs[:, 0])
@@ -163,7 +168,9 @@ class ReadingsEngine:
             mass = np.where((side != 0) | output.family.is_count, mass, -np.inf)
             moments.chances[:, j, read] = below, mass, above
         terms = -np.nansum(at, 0)
-        return Filtering(moments, quantile_residuals(moments.chances), float(terms.sum()), terms)
+        return Filtering(
+            moments, quantile_residuals(moments.chances, earlier), float(terms.sum()), terms
+        )
 
     def smooth(self, batch: Batch, values: Array) -> Moments:
         found = self.motion.trail(batch, values)
@@ -174,6 +181,12 @@ class ReadingsEngine:
         found = self.motion.trail(batch, values)
         state = found.ahead(steps)
         return self._moments(found, values, state, found.signals(state), batch.y_sd)
+
+    def stepper(self, batch: Batch, values: Array) -> Stepper:
+        return stepper_of(self, batch, values)
+
+    def delays(self, values: Array) -> Array:
+        return self.base.delays(values)
 
     def draw_states(
         self, batch: Batch, values: Array, draws: int, random: np.random.Generator

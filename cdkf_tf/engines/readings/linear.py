@@ -75,8 +75,8 @@ class LinearMotion:
         self._require_chances(steps, values, updated.chi)
         Phi, Q = (part.numpy()[steps.index] for part in (table.Phi, table.Q))
         Phi[1:] *= kept(self.readings, n, marks.is_row.numpy()[: steps.count - 1]).mT
-        (H, D, R), filtered = (part.numpy() for part in sensor), _beliefs(updated.state)
-        prior = _beliefs(prior)
+        (H, D, R), filtered = (part.numpy() for part in sensor), beliefs_of(updated.state)
+        prior = beliefs_of(prior)
 
         def signals(state: Beliefs) -> Beliefs:
             mean = H[:q] @ state.x + D[:q] @ steps.samples.u[steps.step_of]
@@ -311,7 +311,8 @@ def kept(readings: Readings, n: int, is_row: Array) -> Array:
     return 1 - is_row[:, None, None] * (np.arange(n)[:, None] >= n - readings.totals)
 
 
-def _beliefs(state: Estimate) -> Beliefs:
+def beliefs_of(state: Estimate) -> Beliefs:
+    """From a stack of a kernel's states, as arrays."""
     if not isinstance(state.U, np.ndarray):
         return Beliefs.proper(state.x, state.P)
     left = (state.unknown.left > 0)[:, None, None]

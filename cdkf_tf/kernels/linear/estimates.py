@@ -32,18 +32,21 @@ def filtered(
 
     Last come the filtered states again, as the filter holds them.
     """
-    n = sensor.H.shape[1]
-    criterion, _, (before, after, _, seen) = factored.run(
-        table, sensor, data, diffuse_states, keep=True
-    )
+    criterion, _, history = factored.run(table, sensor, data, diffuse_states, keep=True)
+    return criterion, *of_history(history, sensor.H), history.filtered
+
+
+def of_history(history: History, H: tf.Tensor) -> tuple[Estimates, tf.Tensor]:
+    """The filtered states with the predicted outputs, and the whitened innovations."""
+    (before, after, _, seen), n = history, H.shape[1]
     moments = Estimates(
         after.x,
         _covariance(after.S, after.unknown, tf.eye(n, dtype=tf.float64)),
         before.x[:, n:],
-        _covariance(before.S[:, n:], before.unknown, sensor.H),
+        _covariance(before.S[:, n:], before.unknown, H),
     )
     white = tf.where(seen.precision > 0, seen.e * tf.sqrt(seen.precision), np.float64("nan"))
-    return criterion, moments, white[:, :, 0], after
+    return moments, white[:, :, 0]
 
 
 @compiled

@@ -1,5 +1,8 @@
 """A linear model's square-root filter, for diffuse starts, ill-conditioned problems and states."""
 
+import functools
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
@@ -23,42 +26,9 @@ def run(
     m, n = sensor.H.shape
     length = data.index.shape[0]
     A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, diffuse_states)
-    own_errors = data.samples.variance.shape[1] > 0
-
-    def step(
-        state: tuple[Factored, tf.Tensor],
-        shared: tuple[Sensor, Noise],
-        row: tuple[Transition, Noise],
-        item: tuple[Sample, tf.Tensor, tf.Tensor],
-    ) -> Step:
-        (sample, first, from_end), (transition, process_noise) = item, row
-        sensor = shared[0].at(sample.variance)
-        noise = factor(sensor.R) if own_errors else shared[1]
-        drive = product(transition.Gamma, sample.v)
-        prior, Theta = square_root.predict(
-            state[0], transition.Phi, drive, process_noise, first, A0
-        )
-        mean = plain.output(prior.x, sensor, sample)
-        new = square_root.update(prior, sample.y, mean, sensor.H, noise, sample.observed)
-
-        H, R_singular = tf.stop_gradient(sensor.H), tf.reduce_any(tf.reduce_all(noise[0] == 0, 0))
-        variance = tf.reduce_sum(tf.square(tf.stop_gradient(prior.S[:, n:])), 1, True)
-        largest = tf.maximum((1 - first) * tf.stop_gradient(state[1]), variance)
-        zero = _SINGULAR * (product(tf.square(H), largest) + diagonal(sensor.R))
-        singular = tf.reduce_any(new.variances[:, 0] <= tf.where(R_singular, zero, np.float64(0)))
-        return Step(
-            (new.state, largest),
-            (new.chi, new.spent),
-            History(new.joint, new.state, Theta, new.observations) if keep else (),
-            (
-                tf.where(singular, from_end, np.float64(0)),
-                (variance, new.observations.precision[:, 0], tf.abs(sample.y)),
-                new.frailty,
-            ),
-        )
 
     result = scan(
-        step,
+        functools.partial(step, A0, keep),
         (square_root.start(n, m), tf.zeros((n, 1), tf.float64)),
         data.count,
         shared=(sensor, factor(sensor.R)),
@@ -75,3 +45,38 @@ def run(
     chi, spent = result.total
     criterion = Criterion(chi, *plain.losses(sensor, *peaks), -1, singular_at, spent, frailty)
     return criterion, result.state[0], result.emit
+
+
+def step(
+    A0: tf.Tensor,
+    keep: bool,
+    state: tuple[Any, ...],
+    shared: tuple[Sensor, Any],
+    row: tuple[Transition, Noise],
+    item: tuple[Sample, tf.Tensor, tf.Tensor],
+) -> Step:
+    """Predict and update, for `scan`. The sensor's factor serves if the sample has no y_sd."""
+    n, own_errors = A0.shape[0], item[0].variance.shape[0] > 0
+    (sample, first, from_end), (transition, process_noise) = item, row
+    sensor = shared[0].at(sample.variance)
+    noise = factor(sensor.R) if own_errors else shared[1]
+    drive = product(transition.Gamma, sample.v)
+    prior, Theta = square_root.predict(state[0], transition.Phi, drive, process_noise, first, A0)
+    mean = plain.output(prior.x, sensor, sample)
+    new = square_root.update(prior, sample.y, mean, sensor.H, noise, sample.observed)
+
+    H, R_singular = tf.stop_gradient(sensor.H), tf.reduce_any(tf.reduce_all(noise[0] == 0, 0))
+    variance = tf.reduce_sum(tf.square(tf.stop_gradient(prior.S[:, n:])), 1, True)
+    largest = tf.maximum((1 - first) * tf.stop_gradient(state[1]), variance)
+    zero = _SINGULAR * (product(tf.square(H), largest) + diagonal(sensor.R))
+    singular = tf.reduce_any(new.variances[:, 0] <= tf.where(R_singular, zero, np.float64(0)))
+    return Step(
+        (new.state, largest),
+        (new.chi, new.spent),
+        History(new.joint, new.state, Theta, new.observations) if keep else (),
+        (
+            tf.where(singular, from_end, np.float64(0)),
+            (variance, new.observations.precision[:, 0], tf.abs(sample.y)),
+            new.frailty,
+        ),
+    )

@@ -1,0 +1,1 @@
+"""A filter that follows a running plant, one sample at a time."""
