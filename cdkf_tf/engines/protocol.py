@@ -164,8 +164,8 @@ class Engine(Protocol):
     def with_parameters(self, parameters: Parameters) -> Self:
         """The same model, in which other parameters are free."""
 
-    def without_process_noise(self) -> Self:
-        """The same model with G = 0."""
+    def without_process_noise(self, *, exact_start: bool) -> Self:
+        """The same model with G = 0, and for an `exact_start` with x0_cov = 0."""
 
     def require_valid(self, values: Array) -> None:
         """Raise unless the values make a model, whatever the data."""

@@ -14,7 +14,7 @@ from cdkf_tf.kernels.linear.points import pack
 from cdkf_tf.kernels.readings.update import Marks
 from cdkf_tf.kernels.scan import read
 from cdkf_tf.kernels.system import Sample
-from cdkf_tf.runtime.compilation import Graph
+from cdkf_tf.runtime.compilation import Graph, in_one_loop
 
 ROOM = 32
 """The most steps in one call."""
@@ -85,13 +85,11 @@ def looped(
     count: tf.Tensor,
 ) -> tuple[Any, Report]:
     """An Advance from a single step. That has failed if its cause is not 0, or it is not finite."""
-    packed, one = pack(constants), Graph(step, (constants, state, read(rows, 0)), jit=False)
+    one = Graph(step, (constants, state, read(rows, 0)), jit=False)
     like = one.outputs[1]
 
     def turn(k: tf.Tensor, state: Any, before: tf.Tensor) -> tuple[tf.Tensor, Any, tf.Tensor]:
-        # XLA would move work on the constants out of the loop, and wake threads for the loose ops.
-        own = unpack(tf.where(k >= 0, packed, np.float64(0)), constants)
-        state, report = one(*tf.nest.flatten((own, state, read(rows, k))))
+        state, report = one(*tf.nest.flatten((constants, state, read(rows, k))))
         sound = tf.math.is_finite(tf.reduce_sum(pack((state, report.chi)))) & (report.cause == 0)
         report = report._replace(chi=before[0] + report.chi, failed=tf.where(sound, -1, k))
         return tf.where(sound, k + 1, count), state, pack(report)
@@ -122,7 +120,8 @@ def compiled(advance: Advance, constants: Any, state: Any, form: Form) -> tuple[
     """
     sizes, reports = [1, size_of(state), ROOM * size_of(form.row)], []
 
-    def kernel(given: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
+    def whole(arguments: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
+        given, vector = arguments
         count, start, rows = tf.split(vector, sizes)
         after, report = advance(
             unpack(given, constants),
@@ -132,5 +131,8 @@ def compiled(advance: Advance, constants: Any, state: Any, form: Form) -> tuple[
         )
         reports.append(tf.nest.map_structure(lambda part: np.zeros(part.shape), report))
         return pack((after, report))
+
+    def kernel(given: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
+        return in_one_loop(whole, (given, vector), tf.cast(vector[0], tf.int32))
 
     return Graph(kernel, (np.zeros(size_of(constants)), np.zeros(sum(sizes))), jit=True), reports[0]

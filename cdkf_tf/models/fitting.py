@@ -1,6 +1,7 @@
 """The two ways to fit: `fit`, which looks after everything, and the thesis's `mle_fit`."""
 
 import functools
+import re
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -72,11 +73,15 @@ def with_sandwich(fit: Fit) -> Fit:
     """The same fit, with errors that allow for a wrong model of the noise."""
     findings = findings_of(fit)
     estimate, found = sandwich.widened(findings.problem, findings.region)
-    notes = [
-        (category, _SHORT if category is None and text.startswith(assessment.OPENING) else text)
-        for category, text in estimate.notes
-    ]
+    notes = [(category, _without_profiles(category, text)) for category, text in estimate.notes]
     return amended(fit, replace(estimate, notes=notes), sandwich=found)
+
+
+def _without_profiles(category: Any, text: str) -> str:
+    """A note, less what it promises of intervals that the sandwich's cannot keep."""
+    if category is None and text.startswith(assessment.OPENING):
+        return _SHORT
+    return re.sub(r"(, but|: see) conf_int\(\)[^.]*", "", text)
 
 
 def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:

@@ -1,8 +1,7 @@
 """`fit` with `focus="simulation"`: fit the free run, and then the noise with the rest held.
 
 The free run's error is measured by the likelihood of the model without its process noise. For
-normal readings that is least squares, with each output weighted by its own noise. A start that the
-model leaves uncertain is estimated along the way.
+normal readings that is least squares, with each output weighted by its own noise.
 """
 
 import contextlib
@@ -17,6 +16,8 @@ import numpy as np
 
 from cdkf_tf.data.record import Record, assemble, description_of, digest_of, signals_of
 from cdkf_tf.engines.linear.engine import LinearEngine
+from cdkf_tf.engines.readings import samples
+from cdkf_tf.engines.readings.engine import ReadingsEngine, dynamics_of, unwrapped
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.likelihood.sandwich import Sandwich
@@ -30,6 +31,14 @@ from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 _PROBE = 0.01
 # A reading's standard deviation that is this small beside the readings' spread is rounding.
 _EXACT = 1e-7
+# So is this share of ln L.
+_ROUNDING = 1e-12
+
+_FROM_THE_MEAN = "The run begins at the start's mean. To fit that too, make it a parameter."
+_FROM_AN_ESTIMATE = (
+    "The start is vague, or far from the first readings, so the run begins at an estimate of it. "
+    "For predict(steps=None), give a later start, or make the start's mean a parameter."
+)
 
 
 def require_options(robust: bool, errors: str | None) -> None:
@@ -66,8 +75,9 @@ def fit(
     deadline = fitting.deadline_after(time_limit)
     fitting.check_start(problem, check)
     with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
-        quiet = _weighted(problem.on(problem.engine.without_process_noise(), x))
-        in_run, felt = _roles(quiet)
+        exact = _start_will_do(problem)
+        quiet = _weighted(problem.on(problem.engine.without_process_noise(exact_start=exact), x))
+        in_run, felt = _roles(quiet, exact)
     if not in_run.any():
         raise ValueError(
             'no free parameter changes the free run, so focus="simulation" has nothing to fit: '
@@ -93,9 +103,27 @@ def fit(
     if not in_run.all():
         parts.append((stage(problem, ~in_run, 1), ~in_run, ~in_run))
     estimate, sandwich = _joined(problem, x, parts)
+    estimate.notes.insert(0, (None, _FROM_THE_MEAN if exact else _FROM_AN_ESTIMATE))
     names = tuple(np.array(layout.names, object)[in_run])
     whole = Fit(model, problem, estimate, run.start_logliks.tolist())
     return amended(whole, estimate, sandwich=sandwich, run_names=names)
+
+
+def _start_will_do(problem: Problem) -> bool:
+    """Whether the run may begin exactly at the start's mean, as `predict` begins it.
+
+    A start that is estimated instead is not kept in the model, and can make up for its faults. So
+    that is only for one that could spoil the fit: whose doubt exceeds the whole range of some
+    output's readings, or that misses a first reading by more than their standard deviation.
+    """
+    y, starts = problem.batch.y, problem.batch.starts
+    moments = problem.filter(problem.layout.start).moments
+    read = np.ma.masked_invalid(y)
+    span, spread = (np.ma.filled(one, np.inf)[:, None] for one in (read.ptp(1), read.std(1)))
+    doubt = np.sqrt(np.einsum("kii->ik", moments.y_cov))
+    miss = np.abs(y - moments.y_mean)[:, starts]
+    is_wide = (doubt > span) & ~np.isnan(y)
+    return not (np.isinf(moments.cov).any() or is_wide.any() or (miss > spread).any())
 
 
 def _weighted(quiet: Problem) -> Problem:
@@ -120,9 +148,9 @@ def _weighted(quiet: Problem) -> Problem:
     return other
 
 
-def _roles(quiet: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _roles(quiet: Problem, exact_start: bool) -> tuple[np.ndarray, np.ndarray]:
     """Which entries of x change the free run, and which change that or its weights."""
-    layout, engine = quiet.layout, quiet.engine
+    layout, dynamics = quiet.layout, dynamics_of(quiet.engine)
     unread = quiet.without(np.ones(quiet.batch.y.shape, bool))
 
     def moved(x: Array) -> Array:
@@ -131,25 +159,42 @@ def _roles(quiet: Problem) -> tuple[np.ndarray, np.ndarray]:
         room = np.where(layout.upper - x > x - layout.lower, layout.upper, layout.lower) - x
         return x + np.sign(room) * np.minimum(step, np.abs(room) / 2)
 
-    def run_at(x: Array) -> Array:
-        moments = unread.filter(x).moments
-        parts = [moments.mean, moments.y_mean]
-        if isinstance(engine, LinearEngine):
-            # A run from a mean of zero may stay there, unlike one from the estimated start.
-            matrices = engine.matrices(quiet.values_of(x, 0))
-            parts += [matrices.F, matrices.H]
-        return np.concatenate([np.ravel(part) for part in parts])
+    def shape_at(x: Array) -> Array:
+        matrices = dynamics.matrices(quiet.values_of(x, 0))
+        return np.vstack([matrices.F, matrices.H])
 
     # Away from the start, a factor that is zero there hides no other parameter.
     here = moved(layout.start)
-    there, run, chi = moved(here), run_at(here), quiet.filter(here).chi
+    there, run, chi = moved(here), _run(unread, here), quiet.filter(here).chi
+    # A run from a mean of zero may stay there, unlike one from an estimate of the start.
+    may_hide = not exact_start and isinstance(dynamics, LinearEngine)
     in_run, felt = np.zeros((2, here.size), bool)
     for source in np.unique(layout.source):
         own = layout.source == source
         x = np.where(own, there, here)
-        in_run[own] = shows = not np.array_equal(run_at(x), run, equal_nan=True)
-        felt[own] = shows or quiet.filter(x).chi != chi
+        shows = not np.array_equal(_run(unread, x), run, equal_nan=True)
+        felt[own] = counts = shows or abs(quiet.filter(x).chi - chi) > _ROUNDING * abs(chi)
+        in_run[own] = shows or (counts and may_hide and (shape_at(x) != shape_at(here)).any())
     return in_run, felt
+
+
+def _run(unread: Problem, x: Array) -> Array:
+    """Where the free run puts each reading. The mean of a lognormal one would hold its noise."""
+    engine, values = unwrapped(unread.engine), unread.layout.values(x)
+    if not isinstance(engine, ReadingsEngine):
+        return unread.filter(x).moments.y_mean
+    found, readings = [], engine.motion.readings
+    batches = [unread.batch] if values.ndim == 1 else unread.batch.parts
+    for batch, row in zip(batches, np.atleast_2d(values), strict=True):
+        trail = engine.motion.trail(batch, row)
+        u, signals = (one[trail.steps.step_of] for one in (trail.u, trail.before[0][:, 0, :, 0]))
+        each = zip(
+            readings.outputs,
+            samples.arguments_at(readings, batch, u.T, row, signals.T),
+            strict=True,
+        )
+        found.append([arguments[output.family.location] for output, arguments in each])
+    return np.hstack(found)
 
 
 def _joined(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from experiments.benchmark.circuit import silverbox
 from experiments.benchmark.oscillators import LORENZ, RING, VAN_DER_POL
 from experiments.benchmark.problems import Shape
+from experiments.benchmark.tracking import plant
 from experiments.benchmark.walk import wander
 
 
@@ -49,6 +50,7 @@ TOOLS = {
     BLACKJAX: Tool("with_blackjax", "cd-dynamax"),
     "casadi": Tool("with_casadi", "compiled"),
     "celerite2": Tool("with_celerite2", "compiled"),
+    "filterpy": Tool("with_filterpy", "compiled"),
     "least_squares": Tool("with_least_squares"),
 }
 
@@ -70,6 +72,7 @@ CASES = {
     "phenobarbital": Case("population", "TiTeTh", (OURS,), feature="phenobarbital"),
     "subjects": Case("population", None, (OURS,), feature="subjects"),
     "walk": Case("walk", wander, (OURS, "celerite2")),
+    "track": Case("track", plant, (OURS, "filterpy")),
     "silverbox": Case("circuit", silverbox, (OURS, "least_squares")),
     "TiTe": Case("building", "TiTe", _FITTERS),
     "TiTeTh": Case("building", "TiTeTh", _FITTERS),
@@ -112,7 +115,7 @@ GROUPS = {
     "jobs": (
         *("start-TiTeTh", "summary", "starts", "points", "TiTeTh", "twin-house"),
         *("van-der-pol-500", "van-der-pol", "walk", "silverbox"),
-        *("theophylline", "phenobarbital", "subjects"),
+        *("theophylline", "phenobarbital", "subjects", "track"),
     ),
     **{
         group: tuple(name for name, case in CASES.items() if case.task == task)

@@ -35,6 +35,7 @@ _JOBS = (
     ("subjects", "a fit to 10,000 subjects", "to 1,000", "times", _SMALLER),
     ("van-der-pol-500", "Van der Pol's gradient, 500 samples", *_CASADI),
     ("van-der-pol", "the same, 10,000 samples", *_CASADI),
+    ("track", "a tracker's step", "filterpy with `expm`", "times", ("filterpy", "times")),
     ("walk", "a damped random walk's gradient", "celerite2", "times", ("celerite2", "times")),
     ("silverbox", "the Silverbox's fit", "`least_squares`", "times", ("least_squares", "times")),
 )

@@ -66,6 +66,7 @@ def targets(results: Results) -> Iterator[Target]:
         ("van-der-pol-500", "casadi", 2.5, 1),
         ("van-der-pol", "casadi", 1, 0.5),
         ("walk", "celerite2", 1.5, 0.9),
+        ("track", "filterpy", 4, 1),
         ("silverbox", "least_squares", 10, 2),
     ):
         yield Target(case, f"{OURS} / {peer}", results.beside(case, peer), most, aim=aim)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.benchmark import tracking
 from experiments.benchmark.cases import Case, Tool
 from experiments.benchmark.circuit import require_estimate
 from experiments.benchmark.grey_boxes import HOUSE_LOGLIK
@@ -174,6 +175,11 @@ def _repeated(run: Callable[[], Any]) -> list[float]:
     return times
 
 
+def track(job: Job) -> Result:
+    """Time the steps of a running filter."""
+    return tracking.measure(_load(job.tool).tracker(job.problem), job.problem)
+
+
 def whole(job: Job) -> Result:
     """Time a whole job beside a smaller one."""
     _load(job.tool)
@@ -228,7 +234,7 @@ _TASKS = {
     task.__name__: task
     for task in (
         *(calls, nonlinear, walk, first, fit, building, circuit),
-        *(whole, population, feature, posterior),
+        *(whole, population, feature, posterior, track),
     )
 }
 

@@ -54,7 +54,7 @@ def test_it_is_least_squares_and_then_the_noise(linear):
 
 @pytest.mark.parametrize(("s", "sd"), [("0.3", "0"), ("0.3", "0.1"), ("0.02 * tau", "0.1")])
 def test_noise_that_is_given_or_absent_leaves_least_squares(s, sd):
-    text = LAG.format(s, sd).replace("x(0) = 0", "x(0) ~ normal(0, 1e-6)")
+    text = LAG.format(s, sd).replace("x(0) = 0", "x(0) ~ normal(0, 0.5)")
     fit = from_equations(text, "u", TH).fit(plant(), focus="simulation", check=False)
     assert_allclose(fit.th, least_squares(plant()), rtol=2e-3)
 
@@ -66,6 +66,36 @@ def test_an_unknown_start_is_estimated_too():
     fit = decay.fit(Record(T, None, y), focus="simulation")
     expected = optimize.least_squares(lambda p: p[0] * np.exp(-T / p[1]) - y, [9, 30]).x[1]
     assert fit.params["tau"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(("start", "offset"), [("normal(0, 100)", 0.0), ("normal(0, 4)", 6.0)])
+def test_so_is_one_that_is_vague_or_wrong(start, offset):
+    text = LAG.format("s", "sd").replace("x(0) = 0", f"x(0) ~ {start}")
+    y = plant().y[0] + offset * np.exp(-T / 8)
+    fit = from_equations(text, "u", TH | NOISE).fit(Record(T, U, y), focus="simulation")
+    found = optimize.least_squares(lambda p: lag(*p[:2]) + p[2] * np.exp(-T / p[1]) - y, [1, 5, 0])
+    assert_allclose(fit.th[:2], found.x[:2], rtol=0.01)
+    assert "at an estimate" in fit.message
+
+
+def test_a_disturbances_own_dynamics_are_noise():
+    text = (
+        LAG.format(0, 0.2).replace("+ c,", "+ c + d,")
+        + "\ndd = -d / slow * dt + s * dw2\nd(0) ~ stationary()"
+    )
+    th = TH | {"slow": Param(3, lower=0), "s": NOISE["s"]}
+    fit = from_equations(text, "u", th).fit(plant(), focus="simulation", check=False)
+    assert_allclose(fit.th[:2], least_squares(plant()), rtol=1e-3)
+    assert "the noise: slow, s" in fit.message
+
+
+def test_lognormal_readings_get_least_squares_of_their_logarithms():
+    text = LAG.format("s", "sd").replace("y ~ normal", "y ~ lognormal")
+    fit = from_equations(text, "u", TH | NOISE).fit(
+        Record(T, U, np.exp(plant().y)), focus="simulation"
+    )
+    assert_allclose(fit.th, fitted().th, rtol=2e-3)
+    assert_allclose(list(fit.stderr.values()), list(fitted().stderr.values()), rtol=0.05)
 
 
 def test_records_keep_their_own_values():

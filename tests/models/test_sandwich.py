@@ -119,6 +119,15 @@ def test_a_nonlinear_model_gets_the_errors_of_the_same_linear_one():
     assert_allclose(first, second, rtol=0.01, atol=0.01 * first.diagonal().min())
 
 
+def test_counts_that_scatter_too_much_get_the_error_of_their_mean():
+    model = from_equations(
+        "dx = 0 * dt\nx(0) = 0\ny ~ poisson(rate + x)", th={"rate": Param(3, lower=0)}
+    )
+    y = np.random.default_rng(8).negative_binomial(1, 0.2, 700)
+    fit = sandwich_fit(model, Record(np.arange(700), None, y))
+    assert fit.stderr["rate"] == pytest.approx(y.std() / np.sqrt(700), rel=0.1)
+
+
 def test_all_that_is_reported_follows_the_sandwich(tmp_path):
     plain, fit = line().fit(correlated(), check=False), sandwich_fit(line(), correlated())
     assert 'errors="sandwich"' in str(plain) and 'errors="sandwich"' in str(plain.diagnostics())

@@ -41,8 +41,8 @@ class LinearEngine:
     def with_parameters(self, parameters: Parameters) -> Self:
         return type(self)(variants.with_parameters(self.discretisation, parameters))
 
-    def without_process_noise(self) -> Self:
-        quiet = type(self)(variants.without_process_noise(self.discretisation))
+    def without_process_noise(self, *, exact_start: bool) -> Self:
+        quiet = type(self)(variants.without_process_noise(self.discretisation, exact_start))
         return quiet.declaring(self.parameters)
 
     def matrices(self, values: Array) -> Matrices:

@@ -17,17 +17,18 @@ def with_parameters(discretisation: Discretisation, parameters: Parameters) -> D
     return _with(discretisation, parameters=parameters)
 
 
-def without_process_noise(discretisation: Discretisation) -> Discretisation:
-    """The same with G = 0."""
+def without_process_noise(discretisation: Discretisation, exact_start: bool) -> Discretisation:
+    """The same with G = 0, and perhaps x0_cov = 0. A diffuse state stays so."""
     structure = discretisation.structure
+    gone = ("G", "w_cov", "x0_cov") if exact_start else ("G", "w_cov")
 
     def quiet(whole: Matrices) -> Matrices:
-        return whole._replace(G=tf.zeros_like(whole.G), w_cov=tf.zeros_like(whole.w_cov))
+        return whole._replace(**{name: tf.zeros_like(getattr(whole, name)) for name in gone})
 
     declared, formula = (tf.constant(structure.parameters.values),), structure.formula
     graph = Graph(lambda values: quiet(structure.graph(values)), declared, jit=False)
     listed = formula and Formula(lambda values: quiet(formula(values)), formula.specs)
-    return _with(discretisation, graph=graph, formula=listed)
+    return _with(discretisation, graph=graph, formula=listed, zeros=structure.zeros | set(gone))
 
 
 def _with(discretisation: Discretisation, **attributes: Any) -> Discretisation:

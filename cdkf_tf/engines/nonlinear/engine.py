@@ -40,8 +40,8 @@ class NonlinearEngine:
     def with_parameters(self, parameters: Parameters) -> Self:
         return type(self)(variants.with_parameters(self.method, parameters))
 
-    def without_process_noise(self) -> Self:
-        quiet = type(self)(variants.without_process_noise(self.method))
+    def without_process_noise(self, *, exact_start: bool) -> Self:
+        quiet = type(self)(variants.without_process_noise(self.method, exact_start))
         return quiet.declaring(self.parameters)
 
     def with_substeps(self, substeps: int) -> Self:

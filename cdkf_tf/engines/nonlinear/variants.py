@@ -17,18 +17,26 @@ def with_parameters(method: Method, parameters: Parameters) -> Method:
     return changed(method, structure=structure, kernels=Cache())
 
 
-def without_process_noise(method: Method) -> Method:
-    """The same with G = 0."""
-    laws = {inputs: _quiet(one) for inputs, one in method.structure._laws.items()}
-    structure = changed(method.structure, _laws=laws, _graphs=Cache(), may_be_exact=True)
+def without_process_noise(method: Method, exact_start: bool) -> Method:
+    """The same with G = 0, and perhaps x0_cov = 0."""
+    structure = method.structure
+    structure = changed(
+        structure,
+        _laws={inputs: _quiet(one, exact_start) for inputs, one in structure._laws.items()},
+        _graphs=Cache(),
+        may_be_exact=True,
+        starts_exactly=structure.starts_exactly or exact_start,
+        zeros=structure.zeros | ({"G", "x0_cov"} if exact_start else {"G"}),
+    )
     return changed(method, structure=structure, kernels=Cache())
 
 
-def _quiet(laws: Laws) -> Laws:
+def _quiet(laws: Laws, exact_start: bool) -> Laws:
     def declared(values: tf.Tensor) -> Declared:
         whole = laws.declared(values)
         G = tf.zeros((whole.x0_mean.shape[0], 1), tf.float64)
-        return whole._replace(G=G, w_cov=tf.zeros((1, 1), tf.float64))
+        x0_cov = tf.zeros_like(whole.x0_cov) if exact_start else whole.x0_cov
+        return whole._replace(x0_cov=x0_cov, G=G, w_cov=tf.zeros((1, 1), tf.float64))
 
     written = {name: law for name, law in laws.written.items() if name != "G"}
     return laws._replace(

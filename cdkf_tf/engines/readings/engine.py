@@ -98,8 +98,8 @@ class ReadingsEngine:
     def with_parameters(self, parameters: Parameters) -> Self:
         return type(self)(self.base.with_parameters(parameters), self.sensing)
 
-    def without_process_noise(self) -> Self:
-        return type(self)(self.base.without_process_noise(), self.sensing)
+    def without_process_noise(self, *, exact_start: bool) -> Self:
+        return type(self)(self.base.without_process_noise(exact_start=exact_start), self.sensing)
 
     def with_substeps(self, substeps: int) -> Self:
         """As for a NonlinearEngine."""

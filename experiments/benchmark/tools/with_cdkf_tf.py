@@ -12,6 +12,7 @@ from experiments.benchmark.grey_boxes import Measured
 from experiments.benchmark.oscillators import Swings
 from experiments.benchmark.problems import LOWER_BOUND, Objective, Problem
 from experiments.benchmark.timing import timed
+from experiments.benchmark.tracking import Plant, Update
 from experiments.benchmark.walk import Walk
 
 PACKAGES = ["cdkf_tf", "tensorflow", "tensorflow-probability"]
@@ -181,3 +182,10 @@ def sample_posterior(data: Measured) -> dict[str, Any]:
         draws = np.stack(list(posterior.draws.values()), -1)
         runs.append({"seconds": seconds, "draws": draws, "divergences": posterior.divergences})
     return {"loglik": model.loglik(record, th), "runs": runs, "times": times}
+
+
+def tracker(plant: Plant) -> Update:
+    """One sample's update."""
+    model = Model(plant.F, plant.C, np.eye(3), plant.H, 0, 1, plant.W, plant.R)
+    running = model.track()
+    return lambda t, y, u: running.update(t, y, u).mean
