@@ -81,7 +81,7 @@ def _without_profiles(category: Any, text: str) -> str:
     """A note, less what it promises of intervals that the sandwich's cannot keep."""
     if category is None and text.startswith(assessment.OPENING):
         return _SHORT
-    return re.sub(r"(, but|: see) conf_int\(\)[^.]*", "", text)
+    return re.sub(r"(, but|, and|: see) conf_int\([^.]*", "", text)
 
 
 def quiet_fit(model: Any, problem: Problem, x: Array | None = None) -> Fit:

@@ -31,8 +31,8 @@ from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError
 _PROBE = 0.01
 # A reading's standard deviation that is this small beside the readings' spread is rounding.
 _EXACT = 1e-7
-# So is this share of ln L.
-_ROUNDING = 1e-12
+# Any rate sets the solver's steps, and so may change the run or ln L by this share of its size.
+_ROUNDING = 1e-9
 
 _FROM_THE_MEAN = "The run begins at the start's mean. To fit that too, make it a parameter."
 _FROM_AN_ESTIMATE = (
@@ -165,14 +165,15 @@ def _roles(quiet: Problem, exact_start: bool) -> tuple[np.ndarray, np.ndarray]:
 
     # Away from the start, a factor that is zero there hides no other parameter.
     here = moved(layout.start)
-    there, run, chi = moved(here), _run(unread, here), quiet.filter(here).chi
+    there, run, chi = moved(here), np.nan_to_num(_run(unread, here)), quiet.filter(here).chi
+    least = _ROUNDING * np.abs(run).max(1, keepdims=True)
     # A run from a mean of zero may stay there, unlike one from an estimate of the start.
     may_hide = not exact_start and isinstance(dynamics, LinearEngine)
     in_run, felt = np.zeros((2, here.size), bool)
     for source in np.unique(layout.source):
         own = layout.source == source
         x = np.where(own, there, here)
-        shows = not np.array_equal(_run(unread, x), run, equal_nan=True)
+        shows = bool((np.abs(np.nan_to_num(_run(unread, x)) - run) > least).any())
         felt[own] = counts = shows or abs(quiet.filter(x).chi - chi) > _ROUNDING * abs(chi)
         in_run[own] = shows or (counts and may_hide and (shape_at(x) != shape_at(here)).any())
     return in_run, felt

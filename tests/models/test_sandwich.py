@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
-from cdkf_tf import Fit, Param, Record, compare, from_equations
+from cdkf_tf import Fit, Param, RandomEffect, Record, compare, from_equations
 from tests.results.fitted import regression
 
 SD = Param(1, lower=0)
@@ -159,3 +159,19 @@ def test_the_ratio_test_agrees_with_the_interval():
     assert "does not change AIC" in str(compare({"small": small, "large": fit}))
     with pytest.raises(ValueError, match="only the smaller"):
         small.lr_test(line().fit(correlated(), check=False))
+
+
+def test_random_effects_are_clustered_and_have_no_single_free_run():
+    text = "dx = 0 * dt\nx(0) = 0\ny ~ normal(x + mean + spread * eta, sd)"
+    model = from_equations(text, th={"mean": 0.0, "spread": SD, "sd": SD, "eta": RandomEffect()})
+    random = np.random.default_rng(9)
+    y = 2 * random.standard_t(3, (24, 1)) + random.normal(size=(24, 4))
+    records = [Record(np.arange(4), None, row) for row in y]
+    fit, within = sandwich_fit(model, records), y.var(1, ddof=1)
+    of_sd = stats.sem(within) / (2 * np.sqrt(within.mean()))
+    assert_allclose(
+        [fit.stderr["mean"], fit.stderr["sd"]], [stats.sem(y.mean(1)), of_sd], rtol=0.01
+    )
+    assert_allclose(fit.model.smooth(records)[3].y_mean, fit.model.smooth(records[3]).y_mean)
+    with pytest.raises(ValueError, match="random effects give many"):
+        model.fit(records, focus="simulation")

@@ -4,13 +4,14 @@ import copy
 import functools
 import os
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cdkf_tf import Model, Record, Tracker, UndefinedLikelihoodError, from_equations
+from cdkf_tf import Model, RandomEffect, Record, Tracker, UndefinedLikelihoodError, from_equations
 from cdkf_tf.runtime import compilation
 from tests.fixtures import AWKWARD, SCALAR, TH, awkward, awkward_data
 from tests.results.fitted import room_fit, room_frame
@@ -284,3 +285,22 @@ def test_a_file_is_whole_and_knows_its_model(tmp_path, monkeypatch):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(ValueError, match="cut short"):
         Tracker.load(path, unstable())
+
+
+def test_random_effects_must_be_set():
+    text = "dx = -exp(eta) * x * dt + dw\nx(0) ~ normal(0, 1)\ny ~ normal(x, 0.3)"
+    model = from_equations(text, th={"eta": RandomEffect()})
+    with pytest.raises(ValueError, match="cannot infer random effects"):
+        model.track()
+    record = Record([0, 1, 2.5], None, [0.8, 0.9, -0.6])
+    same = Model(-np.exp(0.4), None, 1, 1, 0, 1, 1, 0.09)
+    assert model.track(record, {"eta": 0.4}).loglik == pytest.approx(same.loglik(record))
+
+
+def test_the_first_saved_tracker_still_opens():
+    """`version1.tracker` was written by the first release that could track: never replace it."""
+    tracker = Tracker.load(Path(__file__).with_name("version1.tracker"))
+    t, u, y = [0, 1, 2.5, 3, 4], [1, -1, 0, 2, 1], [0.8, 0.9, -0.6, 0.1, 1]
+    for sample in zip(t[3:], y[3:], u[3:], strict=True):
+        tracker.update(*sample)
+    assert tracker.loglik == pytest.approx(tracker.model.loglik(Record(t, u, y)), rel=1e-9)

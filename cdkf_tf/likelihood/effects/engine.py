@@ -54,8 +54,9 @@ class PopulationEngine:
         inner = self.inner.with_parameters(parameters.conditional())
         return type(self)(inner).declaring(parameters)
 
-    def without_process_noise(self) -> Self:
-        return type(self)(self.inner.without_process_noise()).declaring(self.parameters)
+    def without_process_noise(self, *, exact_start: bool) -> Self:
+        quiet = self.inner.without_process_noise(exact_start=exact_start)
+        return type(self)(quiet).declaring(self.parameters)
 
     def require_valid(self, values: Array) -> None:
         self.inner.require_valid(typical(values))
