@@ -24,7 +24,7 @@ cat(replicate({_TURNS}, system.time(fit())[["elapsed"]]))
 
 
 def _beside_gradients(build: Any, loglik: float, data: Measured) -> Result:
-    """The fit and TiTeTh's gradients in turns. Each fit has new records, and so no plan to reuse."""
+    """The fit and TiTeTh's gradients in turns. Each fit has new records, so it reuses no plan."""
     (house, record), model = grey_box(data), build()[0]
     result: Result = {"times": [], "without": []}
     house.loglik_and_grad(record), model.fit(build()[1])

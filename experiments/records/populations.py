@@ -1,7 +1,7 @@
 """Theophylline in twelve people and phenobarbital in 59 infants, with random effects.
 
-The first are Upton's data, as R's MEMSS package (GPL) holds them, and the second Grasela and Donn's,
-from Pharmpy (LGPL). Both fits start a factor of two or three off.
+The first are Upton's data, as R's MEMSS package (GPL) holds them, and the second Grasela and
+Donn's, from Pharmpy (LGPL). Both fits start a factor of two or three off.
 """
 
 from typing import Any

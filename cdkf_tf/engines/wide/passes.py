@@ -150,13 +150,11 @@ class Wide:
         order = np.argsort(-turns, kind="stable")
         order = np.append(order, np.full(-count % WIDTH, order[-1])).reshape(-1, WIDTH)
         wanted = np.full(count, float(gradient))
-        problems = np.vstack(
-            [values.T, table.firsts[records], table.ends[records], factors, wanted]
-        )
+        problems = np.column_stack([values, table.firsts[records], table.ends[records], factors, wanted])
 
         def call(rows: np.ndarray) -> Array:
             most = np.array(turns[rows[0]], np.int32)
-            arguments = problems.take(rows, 1), most, table.parts
+            arguments = problems.take(rows, 0).T.copy(), most, table.parts
             graph = self._graph(int(most), (*arguments, table.columns))
             return graph(*arguments, *table.columns).numpy()
 

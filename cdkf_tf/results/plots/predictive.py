@@ -105,5 +105,5 @@ def _draw(ax: "Axes", t: Array, y: Array, runs: Array, check: Check) -> None:
         ax.fill_between(middles, low[k], high[k], color=color, alpha=0.3, linewidth=0, label=band)
         if len(bins) == 1:
             ax.vlines(middles, low[k], high[k], color=color, alpha=0.3, linewidth=12)
-        label = f"their {shares} % quantiles" * (k == 0)
+        label = f"the readings' {shares} % quantiles" * (k == 0)
         ax.plot(middles, seen[k], style, color="k", linewidth=1, marker="_", label=label)
