@@ -103,3 +103,30 @@ def test_a_counts_prediction_and_residual():
         assert low <= stats.norm.cdf(found.standardized[0, k]) <= high
     with pytest.raises(ValueError, match=r"2\.5"):
         model.loglik([Record(T, None, [1, 2.5, 0, 1])] * 2)
+
+
+def test_bands_are_those_of_the_mixture_over_the_effects():
+    """Given its effects a reading is sharp, and over them it is lognormal."""
+    text = "dx = -a * x * dt\nx(0) = 3 * exp(s * eta + 0.1 * other)\ny ~ lognormal(log(x), 0.15)"
+    model = from_equations(text, th=TH | {"other": RandomEffect()})
+    record = Record(T, None, [5, np.nan, 1.7, 0.9])
+    mean, cov = np.log(curve(0)), 0.26 + 0.15**2 * np.eye(4)
+    ends = np.log(model.predict(record).band(0.9))[:, 0]
+    for k, seen in enumerate([[], [0], [0], [0, 2]]):
+        gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen, k])
+        centre = mean[k] + gain @ (np.log(record.y[0]) - mean)[seen]
+        shares = stats.norm.cdf(ends[:, k], centre, np.sqrt(cov[k, k] - gain @ cov[seen, k]))
+        assert shares == pytest.approx([0.05, 0.95], abs=0.01)
+
+
+def test_the_slope_by_a_shape_at_a_limit():
+    th = {"df": 4.0, "eta": RandomEffect()}
+    model = from_equations("dx = 0 * dt\nx(0) = 0.5 * eta\ny ~ student_t(x, 1, df)", th=th)
+    record = Record([0], None, [-2.0], below=[True])
+
+    def exact(df):
+        return on_a_grid(lambda e: stats.t.logcdf(-2, df, 0.5 * e[:, 0]))[0]
+
+    loglik, gradient = model.loglik_and_grad(record)
+    slope = (exact(4.001) - exact(3.999)) / 0.002
+    assert (loglik, *gradient) == pytest.approx((exact(4), slope), abs=2e-4)

@@ -150,7 +150,9 @@ class Wide:
         order = np.argsort(-turns, kind="stable")
         order = np.append(order, np.full(-count % WIDTH, order[-1])).reshape(-1, WIDTH)
         wanted = np.full(count, float(gradient))
-        problems = np.column_stack([values, table.firsts[records], table.ends[records], factors, wanted])
+        problems = np.column_stack(
+            [values, table.firsts[records], table.ends[records], factors, wanted]
+        )
 
         def call(rows: np.ndarray) -> Array:
             most = np.array(turns[rows[0]], np.int32)

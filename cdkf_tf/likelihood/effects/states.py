@@ -10,11 +10,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.engines.readings.predictive import quantile_residuals
+from cdkf_tf.engines.readings.predictive import Predictive, quantile_residuals
+from cdkf_tf.engines.wide.passes import motion_for
 from cdkf_tf.likelihood.effects.integral import nodes_of
 from cdkf_tf.likelihood.effects.modes import Modes
 from cdkf_tf.likelihood.effects.rules import rules_for
@@ -22,7 +24,11 @@ from cdkf_tf.support.arrays import Array
 
 # Each node is a pass of the filter, so so many take some seconds.
 _MOST_NODES = 2500
-_NEGLIGIBLE = 1e-10
+# A node of less weight than the first is left out, and of less than the second out of a band.
+_NEGLIGIBLE, _UNSEEN = 1e-10, 1e-4
+# The quantiles of a sharp reading move in steps, from one node to the next. So a single effect gets
+# the rule of 55 nodes, and a grid is turned by this angle, to leave no two nodes in line.
+_FOR_QUANTILES, _ANGLE = 6, 0.55
 # A grid still serves for later readings that shift the mode by this many sds, or change its scale
 # by this share. With five nodes a side, either costs about 1e-5.
 _SHIFT, _RESCALED = 0.75, 0.1
@@ -33,6 +39,8 @@ class Mixture(Moments):
 
     chances: Array | None = None
     """After a filter of readings that are not all Gaussian, what `quantile_residuals` takes."""
+    predictives: tuple[Predictive, ...] = ()
+    """The parts of such readings' distribution."""
 
 
 def with_readings(batch: Batch, y: Array) -> Signals:
@@ -61,8 +69,16 @@ def _mixtures(
     likelihood.verify(values[None], plan)
     finest = np.searchsorted(rules.sizes, _MOST_NODES) - 1
     # The states bend with the effects even where no reading does.
-    levels = np.clip(plan.levels, rules.usual, finest)
+    has_quantiles = motion_for(engine.inner, cases) is not None
+    levels = np.clip(
+        plan.levels, _FOR_QUANTILES if has_quantiles and d == 1 else rules.usual, finest
+    )
     modes = _shared(plan.placed, levels) if rules.is_grid else plan.placed
+    if has_quantiles:
+        from scipy.linalg import expm
+
+        turn = expm(_ANGLE * (np.tri(d) - np.tri(d).T))
+        modes = modes._replace(factor=modes.factor @ turn, root=turn.T @ modes.root)
     joint = likelihood.joint(values[None], plan.steps)
     remembered = functools.lru_cache(_MOST_NODES)(lambda row: run(np.frombuffer(row).copy()))
     with np.errstate(all="ignore"):
@@ -82,6 +98,12 @@ def _mixed(parts: list[Moments], weights: Array) -> Mixture:
 
     mean, cov, y_mean, y_cov = map(np.array, zip(*parts, strict=True))
     found = Mixture(*pair(mean, cov), *pair(y_mean, y_cov))
+    found.predictives = tuple(
+        replace(one, weight=weight * one.weight)
+        for part, weight in zip(parts, weights, strict=True)
+        for one in getattr(part, "predictives", ())
+        if weight > _UNSEEN
+    )
     if hasattr(parts[0], "chances"):
         logs = np.array([vars(part)["chances"] for part in parts])
         found.chances = np.logaddexp.reduce(logs.T + np.log(weights / weights.sum()), -1).T
@@ -105,7 +127,7 @@ def _in_turn(
     samples, read = np.arange(batch.t.size), np.flatnonzero(~np.isnan(batch.y).all(0))
     cases = [with_readings(batch, np.where(samples <= k, batch.y, np.nan)) for k in (-1, *read)]
     for_states, for_readings = (np.searchsorted(read, samples - lag, "right") for lag in lags)
-    found, chi = None, []
+    found, chi, stretches = None, [], []
     for count, (moments, total) in enumerate(_mixtures(engine, Batch(cases), values, run)):
         found = found or moments
         x, y = for_states == count, for_readings == count
@@ -114,10 +136,29 @@ def _in_turn(
         if found.chances is not None and moments.chances is not None:
             found.chances[..., y] = moments.chances[..., y]
         chi.append(total)
+        stretches.append([one.at(y) for one in moments.predictives])
     assert found is not None
+    found.predictives = tuple(_joined(stretches, i) for i in range(max(map(len, stretches))))
     terms = np.zeros(samples.size)
     terms[read] = np.diff(chi)
     return found, terms
+
+
+def _joined(stretches: list[list[Predictive]], i: int) -> Predictive:
+    """Part i of each stretch of samples, end to end. Where there is none, it has no weight."""
+    own = [
+        parts[i] if i < len(parts) else replace(parts[0], weight=0 * parts[0].weight)
+        for parts in stretches
+    ]
+    rows = (
+        (one.setting, one.mean, one.cov, one.variance.T, one.vague.T, one.weight) for one in own
+    )
+    setting, mean, cov, variance, vague, weight = tf.nest.map_structure(
+        lambda *pieces: np.concatenate(pieces), *rows
+    )
+    return Predictive(
+        own[0].outputs, setting, mean, cov, variance.T, vague.T, own[0].kernels, weight
+    )
 
 
 def predict(engine: Any, batch: Batch, values: Array, steps: int) -> Moments:

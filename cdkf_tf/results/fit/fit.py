@@ -327,15 +327,16 @@ class Fit(Reported):
         *,
         quantiles: Sequence[float] = (0.1, 0.5, 0.9),
         bins: Any = None,
-        simulations: int = 200,
+        simulations: int | None = None,
         level: float = 0.95,
         seed: Seed = 0,
     ) -> "Figure":
         """Draw the readings' quantiles over time, in the bands that simulations give them.
 
-        This is the visual predictive check. Each simulation repeats every record with new effects
-        and new noise. It takes one axes for each output. `bins` is a number of bins with about
-        equally many readings, or their edges, in time since each record's start.
+        This is the visual predictive check. Each record is simulated `simulations` times, by
+        default 40 to 200, with new effects and new noise. It takes one axes for each output. `bins`
+        is a number of bins with about equally many readings, or their edges, in time since each
+        record's start.
         """
         check = predictive.Check.of(quantiles, bins, simulations, level, seed)
         return predictive.plot(axes, self._findings, check)

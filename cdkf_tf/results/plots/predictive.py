@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 _LEAST_READINGS, _MOST_BINS = 12, 12
 # With fewer simulations, the ends of a band are just the extremes.
 _FEWEST_SIMULATIONS = 20
+# By default all the records share so many simulations, but each gets between these numbers. With
+# the fewest, a band is off by about a twenty-fifth of its width.
+_SIMULATIONS, _USUAL = 3000, (40, 200)
+# The records are independent, so any simulation of each makes a trial. A band is from so many.
+_TRIALS = 1000
 
 
 class Check(NamedTuple):
@@ -26,7 +31,7 @@ class Check(NamedTuple):
 
     quantiles: Array
     bins: int | Array | None
-    simulations: int
+    simulations: int | None
     level: float
     random: np.random.Generator
 
@@ -42,8 +47,9 @@ class Check(NamedTuple):
             bins = as_real(bins, "bins")
             if bins.ndim != 1 or bins.size < 2 or (np.diff(bins) <= 0).any():
                 raise ValueError("bins must be a number, or at least two edges that increase")
-        count = as_count(simulations, "simulations", _FEWEST_SIMULATIONS)
-        return cls(shares, bins, count, as_level(level), as_generator(seed))
+        if simulations is not None:
+            simulations = as_count(simulations, "simulations", _FEWEST_SIMULATIONS)
+        return cls(shares, bins, simulations, as_level(level), as_generator(seed))
 
 
 def plot(axes: Any, findings: Findings, check: Check) -> "Figure":
@@ -51,7 +57,8 @@ def plot(axes: Any, findings: Findings, check: Check) -> "Figure":
     problem, x = findings.problem, findings.estimate.x
     batch, first = problem.batch, findings.fitted[0]
     figure, flat = axes_for(axes, batch.m)
-    runs = np.empty((check.simulations, *batch.y.shape))
+    count = check.simulations or int(np.clip(_SIMULATIONS // len(batch.records), *_USUAL))
+    runs = np.empty((count, *batch.y.shape))
     table = np.broadcast_to(
         problem.layout.values(x), (len(batch.records), problem.layout.parameters.values.size)
     )
@@ -61,13 +68,16 @@ def plot(axes: Any, findings: Findings, check: Check) -> "Figure":
                 part, values, check.random
             )[1]
     ages = batch.t - np.repeat(batch.t[batch.starts], batch.sizes)
+    owners = np.arange(len(batch.records)).repeat(batch.sizes)
+    trials = check.random.integers(count, size=(_TRIALS, len(batch.records)))
     for i, (ax, name) in enumerate(zip(flat, first.y_names, strict=True)):
         read = ~np.isnan(batch.y[i])
         if read.any():
             y, side = batch.y[i, read], batch.side[i, read]
             # A limit hides what lies past it, so the simulations must not show that either.
             limits = y[side < 0].max(initial=-np.inf), y[side > 0].min(initial=np.inf)
-            _draw(ax, ages[read], np.clip(y, *limits), np.clip(runs[:, i, read], *limits), check)
+            simulated = runs[trials[:, owners[read]], i, np.flatnonzero(read)]
+            _draw(ax, ages[read], np.clip(y, *limits), np.clip(simulated, *limits), check)
         ax.set_ylabel(literal(name))
     since = " since the start" if batch.t[batch.starts].any() else ""
     flat[-1].set_xlabel(literal(Source.of(first).t_name) + since)

@@ -11,7 +11,7 @@ from cdkf_tf.data.record import signals_of
 from cdkf_tf.likelihood.effects.engine import typical
 from cdkf_tf.results.fit.findings import Findings
 from cdkf_tf.results.plots.plotting import axes_for, literal
-from cdkf_tf.results.plots.tracks import tracks_of, with_band
+from cdkf_tf.results.plots.tracks import Panel, output_tracks, with_band
 from cdkf_tf.results.source import Source
 from cdkf_tf.support.arrays import as_count
 
@@ -69,14 +69,15 @@ def _draw(ax: "Axes", findings: Findings, position: int, row: int, level: float)
     values = findings.problem.values_of(findings.estimate.x, position)
     signals, _ = signals_of(record).including(np.linspace(record.t[0], record.t[-1], _CURVE_POINTS))
     moments = engine.smooth(Batch([signals]), values)
-    own = tracks_of(record.y_names, moments.y_mean, moments.y_cov)[row]
+    source = Source.of(record).foreseeing(moments)
+    own = output_tracks(source, moments.y_mean, moments.y_cov)[row]
     unread = replace(signals, y=np.full(signals.y.shape, np.nan))
     usual = engine.filter(Batch([unread]), typical(values)).moments
     known = np.isfinite(usual.y_cov[:, row, row])
-    reach = np.where(np.isfinite(own.reach(level)), own.reach(level), np.nan)
-    ax.plot(record.t, record.y[row], "k.", markersize=4, zorder=3, label="readings")
+    low, high = (np.where(np.isfinite(end), end, np.nan) for end in own.band(level))
+    Panel(ax, source, False).readings(source, row)
     ax.plot(signals.t, own.mean, "C0", linewidth=1.2, label=with_band("its own fit", level))
-    ax.fill_between(signals.t, own.mean - reach, own.mean + reach, alpha=0.2, linewidth=0)
+    ax.fill_between(signals.t, low, high, alpha=0.2, linewidth=0)
     curve = np.where(known, usual.y_mean[row], np.nan)
     ax.plot(signals.t, curve, "C1--", linewidth=1.2, label="a typical record")
     ax.set_title(literal(findings.title(position)), fontsize="small", loc="left", pad=2)
