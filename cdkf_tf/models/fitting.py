@@ -5,11 +5,15 @@ import re
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import tensorflow as tf
 
+from cdkf_tf.engines import cores
+from cdkf_tf.engines.linear.engine import LinearEngine
 from cdkf_tf.inference.estimate import Estimate, Note
 from cdkf_tf.inference.objective import NOTICEABLE, TOLERANCE, Objective
 from cdkf_tf.inference.search import notes
@@ -21,6 +25,7 @@ from cdkf_tf.likelihood import sandwich
 from cdkf_tf.likelihood.incidental import assessment
 from cdkf_tf.likelihood.problem import Problem
 from cdkf_tf.results.fit.fit import Fit, amended, findings_of
+from cdkf_tf.runtime.compilation import BLOCK, current_device
 from cdkf_tf.support import tasks, waiting
 from cdkf_tf.support.arrays import Array, Seed, as_count, as_generator, as_number
 from cdkf_tf.support.errors import FitWarning, ModelCheckWarning, warn
@@ -61,12 +66,32 @@ def fit(
     starts, random = as_count(starts, "starts"), as_generator(seed)
     tasks.require_executor(executor)
     deadline = deadline_after(time_limit)
-    with waiting.announcing(progress):
+    with waiting.announcing(progress), _preparing_summary(problem):
         objective = check_start(problem, check)
         best, logliks = search(
             problem, objective, starts, random, executor, progress=progress, deadline=deadline
         )
         return conclude(model, problem, best, logliks)
+
+
+def _preparing_summary(problem: Problem) -> AbstractContextManager[None]:
+    """While a linear likelihood compiles, let an idle core compile the filter that a summary needs.
+
+    A nonlinear likelihood already compiles on two.
+    """
+    if (
+        not isinstance(problem.engine, LinearEngine)
+        or cores.count() < 2
+        or problem.batch.count > BLOCK
+    ):
+        return nullcontext()
+    device = current_device()
+
+    def run() -> None:
+        with tf.device(device):
+            problem.filter(problem.layout.start)
+
+    return waiting.if_kept_waiting(run)
 
 
 def with_sandwich(fit: Fit) -> Fit:

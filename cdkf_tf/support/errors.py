@@ -1,9 +1,14 @@
 """The package's exceptions and warnings."""
 
+import contextlib
 import re
 import sys
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
 class UndefinedLikelihoodError(ValueError):
@@ -38,12 +43,24 @@ class PrecisionWarning(CdkfWarning):
     """Rounding may have spoilt a result."""
 
 
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop the package's warnings in this thread alone, which `warnings` cannot do."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[CdkfWarning]) -> None:
     """Warn at the first line of the call stack that is outside the package.
 
     One call into the package gives one warning for each cause, however many of its starts, records
     or draws meet that cause.
     """
+    if _muted.get():
+        return
     stack = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
     ours = [frame.f_globals.get("__name__", "").startswith("cdkf_tf.") for frame in stack]
     outermost = stack[len(ours) - 1 - ours[::-1].index(True)]

@@ -8,6 +8,8 @@ from concurrent.futures import Future, wait
 from contextvars import ContextVar
 from typing import TypeVar
 
+from cdkf_tf.support.errors import muted
+
 Result = TypeVar("Result")
 
 _NOTICE = "Compiling for this shape of model and data..."
@@ -15,6 +17,7 @@ _PATIENCE = 0.5
 """Seconds. Loading a kernel from the cache takes less, and compiling one takes more."""
 
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
+_spare_work: ContextVar[Callable[[], None] | None] = ContextVar("spare work", default=None)
 
 
 def is_watched() -> bool:
@@ -67,6 +70,31 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
     _awaited(outcome)
 
 
+@contextlib.contextmanager
+def if_kept_waiting(work: Callable[[], object]) -> Iterator[None]:
+    """If the block has to wait for the compiler, do `work` meanwhile, for what that compiles.
+
+    Its warnings and its errors are dropped. The block's end waits for it.
+    """
+    outcomes: list[Future[None]] = []
+
+    def unheard() -> None:
+        with announcing(False), muted(), contextlib.suppress(Exception):
+            work()
+
+    def begin() -> None:
+        if not outcomes:
+            outcomes.append(_started(unheard))
+
+    token = _spare_work.set(begin)
+    try:
+        yield
+    finally:
+        _spare_work.reset(token)
+    for outcome in outcomes:
+        _awaited(outcome)
+
+
 def _started(work: Callable[[], Result]) -> Future[Result]:
     outcome: Future[Result] = Future()
 
@@ -82,6 +110,8 @@ def _started(work: Callable[[], Result]) -> Future[Result]:
 
 def _awaited(outcome: Future[Result]) -> Result:
     if not wait([outcome], _PATIENCE).done:
+        if (begin := _spare_work.get()) is not None:
+            begin()
         with compiling():
             while not wait([outcome], _PATIENCE).done:  # On Windows an endless wait is deaf.
                 pass

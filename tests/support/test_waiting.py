@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 from cdkf_tf.runtime import executables
 from cdkf_tf.runtime.compilation import compiled, in_one_loop, pullback
 from cdkf_tf.support import waiting
+from cdkf_tf.support.errors import PrecisionWarning, warn
 
 X = np.array([0.3, -1.2])
 
@@ -72,3 +74,21 @@ def test_ctrl_c_does_not_wait_for_the_compiler(monkeypatch):
         released.set()
         signal.signal(signal.SIGINT, previous)
     assert_allclose(kernel(X), 3 * X)
+
+
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_spare_work_runs_once_and_unheard_and_only_during_a_wait(monkeypatch, is_slow):
+    monkeypatch.setattr(waiting, "_PATIENCE", 0.01)
+    runs, begun = [], threading.Event()
+
+    def spare():
+        runs.append(threading.current_thread())
+        begun.set()
+        warn("of a point that nobody asked for", PrecisionWarning)
+        runs.append("went on")
+        raise ValueError
+
+    with warnings.catch_warnings(action="error"), waiting.if_kept_waiting(spare):
+        for _ in range(2 * is_slow):
+            assert waiting.interruptibly(lambda: begun.wait(60))
+    assert runs[1:] == ["went on"] * is_slow and threading.current_thread() not in runs
