@@ -60,7 +60,7 @@ def row(model: Model, case: Case, runs: int) -> list[object]:
         assert sandwich is not None
         low, high = fit.conf_int()["mean"]
         found.append([np.linalg.norm(sandwich.plain[0]), fit.stderr["mean"], low < 0 < high])
-    plain, wide, covered = np.mean(found, axis=0)
+    plain, wide, covered = np.array(found, float).mean(0)
     ratios = (f"{error / truth:.2f}" for error in (plain, wide))
     return [case.title, case.records, case.samples, *ratios, f"{100 * covered:.1f} %"]
 

@@ -49,7 +49,7 @@ def long_run(series: Sequence[Array], *, sums_vanish: bool) -> LongRun:
     recolour = np.linalg.inv(np.eye(len(A)) - A)
     # A series' first term has nothing before it, and is taken as it is.
     rests = [np.vstack([one[:1], (one[1:] - one[:-1] @ A) @ recolour]) for one in series]
-    roots = [np.linalg.qr(rest, "r") for rest in rests]
+    roots = [np.asarray(np.linalg.qr(rest, "r")) for rest in rests]
 
     to_unit, back = _whitening(np.vstack(rests))
     cosines = [fft.dct(one @ to_unit, norm="ortho", axis=0)[int(sums_vanish) :] for one in rests]

@@ -132,7 +132,7 @@ def _absorbed(record: Scores) -> Array:
     """
     slopes = record.slopes
     leverage = np.einsum("ki,ij,kj->k", slopes, record.basis @ record.basis.T, slopes)
-    return np.linalg.qr(np.sqrt(np.clip(leverage, 0, 1))[:, None] * slopes, "r")
+    return np.asarray(np.linalg.qr(np.sqrt(np.clip(leverage, 0, 1))[:, None] * slopes, "r"))
 
 
 def _between(sums: Array) -> Array:

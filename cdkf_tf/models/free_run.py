@@ -229,7 +229,7 @@ def _joined(
         np.any(spread([one.on_bound for one in stages]), 0),
         np.any(spread([one.ran_off for one in stages]), 0),
         next((one.fault for one in stages if one.fault), None),
-        [note for one in stages for note in one.notes],
+        list(dict.fromkeys(note for one in stages for note in one.notes)),
         tuple(maxima),
     )
     plain, df = spread([one.plain for one in sandwiches]), spread([one.df for one in sandwiches])

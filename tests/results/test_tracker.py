@@ -137,6 +137,14 @@ def test_a_plain_model_that_meets_limits_on_the_way(tmp_path):
     )
 
 
+def test_so_does_a_nonlinear_one():
+    model, t = (
+        from_equations("dx = -x^3 * dt + dw\nx(0) ~ normal(1, 1)\ny ~ normal(x, 0.3)"),
+        np.arange(6),
+    )
+    assert_follows(model, Record(t / 2, None, np.cos(t), below=t == 4), 1e-5)
+
+
 def test_a_reading_that_cannot_be_changes_nothing(tmp_path):
     tracker = mixed().track()
     with pytest.raises(ValueError, match="no time has passed"):

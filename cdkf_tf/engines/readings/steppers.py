@@ -84,9 +84,8 @@ class _Linear(_Matched):
             mean, cov = (part[:, 0] for part in updated.before)
             return Beliefs(mean, cov, H @ state.U, np.abs(H) @ np.abs(state.whole))
 
-        beliefs = beliefs_of(prior), beliefs_of(updated.state)
         rest = updated.before, updated.log_chances[:, :, 0], u, signals, _no_further
-        return Trail(batch, none, none, *beliefs, *rest)
+        return Trail(batch, none, none, beliefs_of(prior), beliefs_of(updated.state), *rest)
 
     def adopted(self, other: Stepper, state: Array) -> Array:
         given, n = other.named(state), self._engine.n
@@ -103,9 +102,9 @@ class _Nonlinear(_Matched, NonlinearStepper):
 
     def _trail(self, batch: Batch, found: Any) -> Trail:
         (before, chances), none = found.readings, np.zeros(0)
-        beliefs = Beliefs.proper(*found.prior[:2]), Beliefs.proper(*found.belief[:2])
+        prior, filtered = Beliefs.proper(*found.prior[:2]), Beliefs.proper(*found.belief[:2])
         rest = before, chances[:, :, 0], found.u[:, :, 0], _no_further, _no_further
-        return Trail(batch, none, none, *beliefs, *rest)
+        return Trail(batch, none, none, prior, filtered, *rest)
 
 
 def _no_further(_: Any) -> Beliefs:

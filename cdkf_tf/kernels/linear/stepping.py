@@ -71,7 +71,9 @@ def step(form: Form, constants: Constants, state: State, row: Row) -> tuple[Stat
     moments, white = estimates.of_history(_each(lambda part: part[None], new.emit), sensor.H)
     mean, cov, y_mean, y_cov = (part[0] for part in moments)
     found = mean[:, 0], cov, y_mean[:, 0], y_cov, white[0, :, 0]
-    return State(*new.state, anchors), Report(chi, tf.constant(-1), new.peak[0], found)
+    return State(new.state[0], new.state[1], anchors), Report(
+        chi, tf.constant(-1), new.peak[0], found
+    )
 
 
 def _anchored(

@@ -115,8 +115,8 @@ def derive(
     low, high = delta.wald(line.value, line.stderr, level)
     profiled = np.zeros(line.value.shape, bool)
     if findings.sandwich is not None and method != "profile":
-        ends = _by_sandwich(findings, quantity, line, level, images=method == "auto")
-        return Derived.of(line.value, line.stderr, ends, level, profiled, labels)
+        low, high = _by_sandwich(findings, quantity, line, level, images=method == "auto")
+        return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
     if method == "wald" or (method == "auto" and region.estimate.fault):
         return Derived.of(line.value, line.stderr, (low, high), level, profiled, labels)
 

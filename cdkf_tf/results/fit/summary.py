@@ -45,7 +45,9 @@ def message(findings: Findings) -> str:
     """How the search ended, with all that it warned of."""
     estimate, starts = findings.estimate, findings.start_logliks.size
     lines = [] if estimate.fault else ["Converged to a checked optimum."]
-    lines += _on_focus(findings) + ([] if findings.sandwich is None else [findings.sandwich.text])
+    lines += _on_focus(findings)
+    if findings.sandwich is not None and not estimate.fault:
+        lines.append(findings.sandwich.text)
     if findings.log_prior is not None and findings.sandwich is not None:
         lines.append("The model has priors, which count in the estimate and in its errors.")
     elif findings.log_prior is not None:
