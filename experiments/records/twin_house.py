@@ -107,7 +107,7 @@ def main() -> None:
             "RMSE of a free run, K",
             "a day ahead",
             "of the last fitted reading, held",
-            'a free run with focus="simulation"',
+            f'a free run with focus="simulation" (success = {for_runs.success})',
         ],
         [
             [room, *(f"{score:.2f}" for score in scores)]

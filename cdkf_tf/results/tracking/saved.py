@@ -13,7 +13,7 @@ from cdkf_tf.results.storage import archive, saved_model
 from cdkf_tf.results.storage.archive import array, entry, texts
 from cdkf_tf.results.storage.saved_fit import NOT_THE_MODEL
 from cdkf_tf.results.tracking.running import Position, Running
-from cdkf_tf.support.arrays import Array, as_times
+from cdkf_tf.support.arrays import Array, as_count, as_times
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
 _KIND = "tracker"
@@ -81,7 +81,7 @@ def _from_content(content: dict[str, Any]) -> _Saved:
     holds = as_holds(texts(content, "hold"), len(u_names))
     unit, name = (entry(content, key, str, type(None)) for key in ("time_unit", "name"))
     seconds_in(unit or "s")
-    t, count = array(content, "t", None), entry(content, "samples", int)
+    t, count = array(content, "t", None), as_count(content["samples"], "samples", 0)
     mean = array(content, "mean", None) if count else None
     position = Position(
         np.zeros(0),
