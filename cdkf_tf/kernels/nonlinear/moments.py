@@ -195,7 +195,11 @@ class Filter:
         """The state after the step's impulse."""
         if not tf.is_tensor(event.impulse):
             return belief
-        return self.jump(constants, *event.interval.at(0.0), event.impulse, belief)
+        impulse = event.impulse
+        if self.laws.is_delayed:  # The solver meets the others, but it skips a step of no length.
+            at_once = (constants.delay[:, None] == 0) & (event.interval.length == 0)
+            impulse = tf.where(at_once, impulse, _ZERO)
+        return self.jump(constants, *event.interval.at(0.0), impulse, belief)
 
     def jump(
         self, constants: Constants, t: tf.Tensor, u: tf.Tensor, impulse: tf.Tensor, belief: Belief

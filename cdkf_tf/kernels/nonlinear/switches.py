@@ -164,9 +164,10 @@ class Switches:
             belief = _through(np.eye(f.shape[0]) + (f_after - f) * transpose(normal), belief)
         if self.has_impulses(context):
             rows, begun = after[1].modes.pieces, after[1].modes.pieces > context[1].modes.pieces
-            impulse = read(context[1].past.pieces.impulse, tf.cast(rows, tf.int32))
+            piece = read(context[1].past.pieces, tf.cast(rows, tf.int32))
+            begun &= (piece.rate > 0) | (context[0].delay > 0)  # `Filter.kick` gave the others.
             t, u = self._filter.inputs(after, s, belief)
-            impulse = tf.where(begun, impulse, _ZERO)[:, None]
+            impulse = tf.where(begun, piece.impulse, _ZERO)[:, None]
             belief = self._filter.jump(context[0], t, u, impulse, belief)
         return belief
 

@@ -207,7 +207,7 @@ def event_of(step: Steps, r: int, order: int, pieces: Any) -> Event:
     inputs = sample.u.shape[0] - 1
     width = (order + 1) * inputs
     polynomial = tuple(sample.v[i * inputs : i * inputs + r] for i in range(order + 1))
-    has_impulses = r > 0 and sample.v.shape[0] > width + 1 and not pieces
+    has_impulses = r > 0 and sample.v.shape[0] > width + 1
     past = Past(pieces, *tf.unstack(step.rows)) if pieces else ()
     margin = tf.minimum(TIME_ROUNDING * (tf.abs(step.time) + step.length), step.length / 4)
     first, span = step.time - step.length + margin, step.length - 2 * margin

@@ -87,3 +87,12 @@ def test_the_cubic_hold_without_a_delay():
     """The value is that of the joint Gaussian density, with SciPy's spline through the input."""
     record = Record([0, 1, 2.5, 3, 4], [1, -1, 0, 2, 1], [0.8, 0.9, -0.6, 0.1, 1], "cubic")
     assert scalar().loglik(record) == pytest.approx(-4.5245492792, rel=1e-6)
+
+
+@pytest.mark.parametrize("L", [0, 0.4, 1], ids=["at once", "later", "at a repeated time"])
+@pytest.mark.parametrize("t", [[0, 1, 1, 2, 3], [0, 0, 1, 1, 2], [0, 1, 1, 1, 2], [0, 1, 2, 3, 3]])
+def test_doses_at_repeated_times_count_once_and_when_a_linear_model_counts_them(t, L):
+    record, th = Record(t, [[1, 2, 3, 4, 5], U[1, :5]], Y[:5], ["impulse", "foh"]), {"L": L}
+    ours, theirs = (one.loglik_and_grad(record, th) for one in (same(), linear()))
+    assert ours[0] == pytest.approx(theirs[0], rel=1e-6)
+    assert ours[1][0] == pytest.approx(theirs[1][0], rel=1e-4)
