@@ -109,6 +109,21 @@ def test_two_modes_both_count_and_the_fit_says_so():
     assert fit.effects.modes[:3].tolist() == [2, 2, 2]
 
 
+@pytest.mark.parametrize(
+    ("formula", "curve"),
+    [
+        ("sin(4 * eta + mu)", lambda e: np.sin(4 * e + 0.3)),
+        ("eta^3 - 3 * eta + mu", lambda e: e**3 - 3 * e + 0.3),
+        ("(eta - 4 * mu)^2 - 1", lambda e: (e - 1.2) ** 2 - 1),
+    ],
+)
+def test_many_modes_and_distant_ones(formula, curve):
+    model = level(formula, 0.05)
+    for y in (-0.6, 0.1, 0.8):
+        exact = on_a_grid(lambda e, y=y: stats.norm.logpdf(y, curve(e[:, 0]), 0.05))[0]
+        assert model.loglik(Record([0], None, [y])) == pytest.approx(exact, abs=2e-3)
+
+
 def test_an_integral_that_misses_its_tolerance_warns_with_the_error():
     model = level("mu + abs(eta - 0.2)", 0.5, RandomEffect(tolerance=1e-9))
     with pytest.warns(PrecisionWarning, match=r"within 1e-09: ln L may be off by \d"):

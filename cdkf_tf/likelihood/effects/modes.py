@@ -22,6 +22,8 @@ _LEAST_CURVATURE = 0.25
 _ITERATIONS = 50
 # The first step is at most this long, and the starts this wide, in the prior's sds.
 _RADIUS, _SPREAD = 3.0, 1.5
+# These powers give 9 starts, 17 for three effects or more, and 129 once two modes have shown.
+_FEW, _MORE, _MANY = 2, 3, 6
 # A mode whose mass is this far below the largest, in logarithms, adds under a millionth.
 _NEGLIGIBLE = 14.0
 # So many searches go on at a time, which bounds the memory.
@@ -123,16 +125,22 @@ def from_starts(joint: Joint, case: np.ndarray, starts: Array) -> Modes:
 
 
 @functools.cache
-def _starts(effects: int) -> Array:
-    """The prior's centre, and mirrored pairs of points all over the prior."""
-    half = _SPREAD * sobol_normal(effects, 2 if effects < 3 else 3)
+def _starts(effects: int, power: int) -> Array:
+    """The prior's centre, and two to the `power` mirrored pairs of points all over the prior."""
+    half = _SPREAD * sobol_normal(effects, power)
     return np.vstack([np.zeros(effects), half, -half])
 
 
 def search(joint: Joint) -> Modes:
-    """Look all over the prior for the modes of every case."""
-    starts, count = _starts(joint.effects.size), len(joint.records)
-    return from_starts(joint, np.arange(count).repeat(len(starts)), np.tile(starts, (count, 1)))
+    """Look all over the prior for the modes of every case. Where two show, there may be more."""
+
+    def found_for(cases: np.ndarray, power: int) -> Modes:
+        starts = _starts(joint.effects.size, power)
+        return from_starts(joint, cases.repeat(len(starts)), np.tile(starts, (cases.size, 1)))
+
+    found = found_for(np.arange(len(joint.records)), _FEW if joint.effects.size < 3 else _MORE)
+    split = np.flatnonzero(np.bincount(found.case) > 1)
+    return _distinct(Modes.joined([found, found_for(split, _MANY)])) if split.size else found
 
 
 def follow(joint: Joint, earlier: Modes, placed: Modes) -> Modes:
