@@ -1,5 +1,6 @@
 """What a result is computed from: an engine with records. It gives `inference` its Objective."""
 
+import contextlib
 import copy
 import functools
 from typing import Any
@@ -137,6 +138,12 @@ class Problem:
         """ln L at K points, within the model's tolerance, and the gradients if asked for."""
         likelihood = self._likelihood()
         loglik, slopes = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        if self.has_effects:  # A point is already many problems, and needs rules of its own.
+            for k, x in enumerate(points):
+                with contextlib.suppress(UndefinedLikelihoodError):
+                    found = self.evaluate(x, gradient=gradient)
+                    loglik[k], slopes[k] = -found.chi, -found.gradient
+            return loglik, slopes
         for first, x in enumerate(points):
             chi = Chi(self.layout, likelihood, x)
             try:

@@ -69,10 +69,9 @@ class PopulationEngine:
 
     def evaluate(self, batch: Batch, values: Array, *, gradient: bool) -> Total:
         likelihood, rows = self.likelihood(batch), np.atleast_2d(values)
-        plan = likelihood.plan(rows)
-        likelihood.verify(rows, plan)
-        found = likelihood(rows[None], plan, gradient=gradient, strict=True)
-        return Total(float(found.chi.sum()), found.gradient.reshape(*values.shape[:-1], -1))
+        likelihood.verify(rows, likelihood.plan(rows))
+        found = likelihood.total(rows)
+        return found if values.ndim == 2 else Total(found.chi, found.gradient[0])
 
     def expected_information(self, batch: Batch, values: Array) -> Information:
         """That of one subject: the scores' mean square, over simulated ones."""

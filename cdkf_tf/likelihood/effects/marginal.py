@@ -5,13 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdkf_tf.engines.protocol import Evaluation, Likelihood, Status
+from cdkf_tf.engines.protocol import Evaluation, Likelihood, Status, Total
 from cdkf_tf.inference.objective import NOTICEABLE
 from cdkf_tf.likelihood.effects import modes
 from cdkf_tf.likelihood.effects.conditional import Conditional, Joint
 from cdkf_tf.likelihood.effects.integral import Integrals, integrate
 from cdkf_tf.likelihood.effects.modes import Modes
-from cdkf_tf.likelihood.effects.refinement import IMBALANCE, choose_levels, matched, total_error
+from cdkf_tf.likelihood.effects.refinement import (
+    IMBALANCE,
+    MARGIN,
+    choose_levels,
+    matched,
+    total_error,
+)
 from cdkf_tf.likelihood.effects.rules import rules_for
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import PrecisionWarning, UndefinedLikelihoodError, warn
@@ -54,6 +60,10 @@ class Marginal:
 
     Near the plan's point the nodes stay still, so chi is smooth and its gradient exact. Further
     off they follow the modes, and the plan is coarse once their rule shows itself to be.
+
+    A plan's rules are those that are worth their cost. With many records or many effects their
+    errors may add up to more than the tolerance, but smoothly, so that an estimate or an interval
+    hardly feels them. The values that a user sees come from `exact`.
     """
 
     def __init__(self, conditional: Conditional, free: np.ndarray) -> None:
@@ -61,6 +71,7 @@ class Marginal:
         self._parameters = conditional.engine.parameters
         self._columns = np.searchsorted(self._parameters.free, free)
         self._last: tuple[bytes, Quadrature] | None = None
+        self._last_exact: tuple[Quadrature, Quadrature] | None = None
 
     def joint(self, values: Array, steps: Any = None) -> Joint:
         """That of every record at one point or at several, point after point."""
@@ -145,10 +156,28 @@ class Marginal:
         highest = found.at[np.searchsorted(found.case, records)]
         joint = joint._replace(steps=self._conditional.plan(joint.at(records, highest)))
         placed = matched(joint, found)
-        levels, integrals, errors = choose_levels(joint, placed, self._parameters.tolerance)
+        levels, integrals, errors = choose_levels(joint, placed)
         if not np.isfinite(integrals.chi).all():
             raise self._undefined(joint, int(np.argmax(integrals.chi)))
         return Quadrature(found, placed, levels, joint.steps, integrals, errors)
+
+    @np.errstate(all="ignore")
+    def exact(self, values: Array) -> Quadrature:
+        """The plan of one point, refined until it keeps the tolerance or has no finer rules."""
+        plan, tolerance, last = self.plan(values), self._parameters.tolerance, self._last_exact
+        if total_error(plan.errors) <= MARGIN * tolerance:
+            return plan
+        if last is None or last[0] is not plan:
+            joint = self.joint(values, plan.steps)
+            levels, found, errors = choose_levels(joint, plan.placed, tolerance)
+            last = self._last_exact = plan, plan._replace(levels=levels, found=found, errors=errors)
+        return last[1]
+
+    def total(self, values: Array) -> Total:
+        """chi at one point within the tolerance, and each row's gradient."""
+        found = self.exact(values).found
+        slopes = found.gradient[:, self._columns]
+        return Total(float(found.chi.sum()), slopes if len(values) > 1 else slopes.sum(0)[None])
 
     def _undefined(self, joint: Joint, record: int) -> UndefinedLikelihoodError:
         """The cause for a typical subject."""
@@ -168,7 +197,7 @@ class Marginal:
         return UndefinedLikelihoodError("the integral over the random effects is not finite")
 
     def verify(self, values: Array, plan: Quadrature) -> None:
-        own, tolerance = self.plan(values), self._parameters.tolerance
+        own, tolerance = self.exact(values), self._parameters.tolerance
         if (error := total_error(own.errors)) > tolerance:
             warn(
                 f"the integral over the random effects could not be brought within {tolerance:g}: "

@@ -14,8 +14,11 @@ IMBALANCE = 10
 # Whatever the tolerance, a finer rule is taken if it gains this much in ln L for each of its nodes.
 # That mostly leaves an error of some 1e-5 in a record, at a cost in proportion to the records.
 _WORTH_A_NODE = 3e-7
+# Without a tolerance to keep, a mode gets at most so many nodes. With five effects or more that
+# leaves errors of some 1e-3 in a record, which change little from one point to the next.
+MOST_NODES = 2500
 # The difference from a finer rule is only an estimate, so it must be this share of the tolerance.
-_MARGIN = 1 / 3
+MARGIN = 1 / 3
 # Nodes whose mean and sds are within this share of an sd of the integrand's stay where they are.
 _MATCHED = 0.1
 # A round changes an sd by at most this factor, and so many rounds can make up for a kink.
@@ -74,13 +77,14 @@ def total_error(errors: Array) -> float:
 
 
 def choose_levels(
-    joint: Joint, modes: Modes, tolerance: float
+    joint: Joint, modes: Modes, tolerance: float = np.inf
 ) -> tuple[np.ndarray, Integrals, Array]:
     """The coarsest rule for each case that keeps the tolerance in all, its integral, and its error.
 
     Two rules can agree by chance, or where both miss the same part. The imbalance shows that.
     """
     sizes, count = rules_for(joint.effects.size).sizes, len(joint.records)
+    sizes = sizes if tolerance < np.inf else sizes[sizes <= MOST_NODES]
     levels, last, errors = np.zeros(count, int), sizes.size - 1, np.zeros(count)
     found, finer = integrate(joint, modes, levels, True), integrate(joint, modes, levels + 1, True)
     wanted = np.isfinite(found.chi)
@@ -90,10 +94,12 @@ def choose_levels(
         open_ = levels < last
         errors[open_] = np.copysign(np.maximum(np.abs(change), least), change)[open_]
         size = np.abs(errors)
-        wanted = open_ & (size > _WORTH_A_NODE * sizes[np.minimum(levels + 1, last)])
-        if not wanted.any() and total_error(errors) > _MARGIN * tolerance:
+        # The imbalance is also the error of a slope, which the search feels.
+        gain = np.maximum(size, found.imbalance / IMBALANCE)
+        wanted = open_ & (gain > _WORTH_A_NODE * sizes[np.minimum(levels + 1, last)])
+        if not wanted.any() and total_error(errors) > MARGIN * tolerance:
             usual = size[open_].sum() / max(open_.sum(), 1)
-            wanted = open_ & (size >= max(_MARGIN * tolerance / count, usual / 2))
+            wanted = open_ & (size >= max(MARGIN * tolerance / count, usual / 2))
         levels += wanted
         found.put(wanted, finer)
         # The finest rule has nothing to be checked by, and keeps the error of the one before.

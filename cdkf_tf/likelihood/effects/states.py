@@ -19,11 +19,10 @@ from cdkf_tf.engines.readings.predictive import Predictive, quantile_residuals
 from cdkf_tf.engines.wide.passes import motion_for
 from cdkf_tf.likelihood.effects.integral import nodes_of
 from cdkf_tf.likelihood.effects.modes import Modes
+from cdkf_tf.likelihood.effects.refinement import MOST_NODES
 from cdkf_tf.likelihood.effects.rules import rules_for
 from cdkf_tf.support.arrays import Array
 
-# Each node is a pass of the filter, so so many take some seconds.
-_MOST_NODES = 2500
 # A node of less weight than the first is left out, and of less than the second out of a band.
 _NEGLIGIBLE, _UNSEEN = 1e-10, 1e-4
 # The quantiles of a sharp reading move in steps, from one node to the next. So a single effect gets
@@ -66,13 +65,11 @@ def _mixtures(
     """For each of the records `cases`, the mixture of `run` over the effects given it, and chi."""
     likelihood, d = engine.likelihood(cases), engine.parameters.effects.size
     plan, rules = likelihood.plan(values[None]), rules_for(d)
-    likelihood.verify(values[None], plan)
-    finest = np.searchsorted(rules.sizes, _MOST_NODES) - 1
+    if rules.is_grid:  # Scattered points would have to be far more than the filter can take.
+        likelihood.verify(values[None], plan)
     # The states bend with the effects even where no reading does.
     has_quantiles = motion_for(engine.inner, cases) is not None
-    levels = np.clip(
-        plan.levels, _FOR_QUANTILES if has_quantiles and d == 1 else rules.usual, finest
-    )
+    levels = np.maximum(plan.levels, _FOR_QUANTILES if has_quantiles and d == 1 else rules.usual)
     modes = _shared(plan.placed, levels) if rules.is_grid else plan.placed
     if has_quantiles:
         from scipy.linalg import expm
@@ -80,7 +77,7 @@ def _mixtures(
         turn = expm(_ANGLE * (np.tri(d) - np.tri(d).T))
         modes = modes._replace(factor=modes.factor @ turn, root=turn.T @ modes.root)
     joint = likelihood.joint(values[None], plan.steps)
-    remembered = functools.lru_cache(_MOST_NODES)(lambda row: run(np.frombuffer(row).copy()))
+    remembered = functools.lru_cache(MOST_NODES)(lambda row: run(np.frombuffer(row).copy()))
     with np.errstate(all="ignore"):
         for nodes in nodes_of(joint, modes, levels, False):
             for case in nodes.cases:
