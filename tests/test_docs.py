@@ -46,3 +46,8 @@ def test_the_reference_names_all_that_is_public():
     classes = [kind for kind in kinds if isinstance(kind, type) and not issubclass(kind, Exception)]
     members = [name for kind in classes for name in dir(kind) if name[0] != "_"]
     assert [name for name in cdkf_tf.__all__ + members if name not in named] == []
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES["README.md"].read_text("utf-8")
+    assert [name for name in PAGES if name != "README.md" and f"]({name})" not in readme] == []
