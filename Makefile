@@ -16,7 +16,7 @@ papers: $(VENV)/.installed-examples
 	$(BIN)/python -m experiments.papers
 
 calibration: $(VENV)/.installed-dev
-	for study in coverage statements diagnostics nonlinear.bias outliers short_panels populations sandwich; do $(BIN)/python -m experiments.$$study || exit; done
+	for study in coverage statements diagnostics nonlinear.bias outliers short_panels readings.accuracy readings.coverage populations sandwich; do $(BIN)/python -m experiments.$$study || exit; done
 
 planning: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments.planning

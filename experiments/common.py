@@ -29,6 +29,10 @@ _SOURCES = {
         "TwinHouse.csv and TwinWeather.csv of github.com/cmg-git/TwinHouse, as half-hourly means "
         "in °C and kW, with the columns that experiments/records/twin_house.py names"
     ),
+    "polio.csv": (
+        "state-space-models/a-discrete-valued-time-series-model/polio.dat of "
+        "github.com/admb-project/admb-examples, as month (from 1) and cases"
+    ),
     "theoph.csv": "data/Theoph.rda of github.com/cran/MEMSS, written as CSV",
     "pheno.csv": (
         "src/pharmpy/internals/example_models/pheno.dta of github.com/pharmpy/pharmpy, written as "

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_SCAN = np.linspace(-12, 12, 24_001)
+_SCAN = np.linspace(-12, 12, 4001)
 _POINTS = 400
 # The grid covers where the state's log density is within this of its top.
 _DEPTH = 30
@@ -13,7 +13,7 @@ _DEPTH = 30
 def loglik(
     t: np.ndarray, rate: float, sd: float, log_chance: Callable[[int, np.ndarray], np.ndarray]
 ) -> float:
-    """ln L for a stationary state with this rate and sd. `log_chance(k, x)` is that of reading k."""
+    """ln L for a stationary state with this rate and sd. `log_chance` takes a position and x."""
     x, weights, total = np.zeros(1), np.ones(1), 0.0
     for k, kept in enumerate(np.exp(-rate * np.diff(t, prepend=-np.inf))):
         means, variance = kept * x, sd**2 * (1 - kept**2)
