@@ -1,10 +1,12 @@
 """Gamma and beta functions that stay accurate and quick where their arguments are large."""
 
+import math
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from cdkf_tf.kernels.kalman import LOG_2PI
 from cdkf_tf.kernels.readings.family import NEVER, ONE, TINY, ZERO
 from cdkf_tf.kernels.readings.normal import log_cdf
 from cdkf_tf.runtime.compilation import with_gradient
@@ -13,12 +15,21 @@ from cdkf_tf.runtime.compilation import with_gradient
 _LARGE = np.float64(40)
 # From here on the saddlepoint has a tail to about six digits, and the series take many terms.
 _HUGE = np.float64(1000)
+_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(int(_LARGE) + 1)])
 _HALF = np.float64(0.5)
 
 
 def _remainder(a: tf.Tensor) -> tf.Tensor:
     v = 1 / tf.square(a)
     return (1 / 12 - v * (1 / 360 - v / 1260)) / a
+
+
+def log_factorial(count: tf.Tensor) -> tf.Tensor:
+    """Of a whole number. It takes a fraction of the time of `lgamma`."""
+    large = tf.maximum(count, _LARGE)
+    series = (large + 0.5) * tf.math.log(large) - large + LOG_2PI / 2 + _remainder(large)
+    listed = tf.gather(_LOG_FACTORIALS, tf.cast(tf.clip_by_value(count, 0, _LARGE), tf.int32))
+    return tf.where(count > _LARGE, series, listed)
 
 
 def log_rising(a: tf.Tensor, k: tf.Tensor) -> tf.Tensor:

@@ -1,5 +1,6 @@
 """poisson(mean): a count."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from cdkf_tf.kernels.readings.family import (
     count_log,
     first_above,
 )
-from cdkf_tf.kernels.readings.gamma import log_gamma_tail
+from cdkf_tf.kernels.readings.gamma import log_factorial, log_gamma_tail
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 # Added to the variance of the log mean, so that its root has a slope. It is lost in rounding.
 _LEAST_VARIANCE = 1e-22
+# Newton's last step is this short, so that a few terms give the exp of it to rounding.
+_NEAR = 0.03
+_EXP_SERIES = [np.float64(1 / math.factorial(k)) for k in reversed(range(8))]
 
 
 def log_density(y: tf.Tensor, mean: tf.Tensor) -> tf.Tensor:
@@ -55,17 +59,10 @@ def solve(y: tf.Tensor, _: Any, mean: tf.Tensor, variance: tf.Tensor, factor: tf
     mean += tf.math.log(tf.where(factor == 0, TINY, factor))
     B = variance + _LEAST_VARIANCE
 
-    def newton(shift: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
-        """The next estimate of the mode, as its distance from the mean over B."""
-        return (y - rate + rate * shift) / (1 + B * rate)
-
-    # The mode is Lambert's W. Winitzki's formula has that to 2 %, and each step squares the error.
-    size = tf.math.softplus(tf.maximum(tf.math.log(B) + mean + B * y, -600))
-    rate = size * (1 - tf.math.log1p(size) / (2 + size)) / B
-    shift = tf.stop_gradient(B * newton(tf.math.log(rate) - mean, rate))
-    pull = newton(shift, tf.exp(mean + shift))
+    near, near_rate = map(tf.stop_gradient, _near_the_mode(y, mean, B))
+    pull = _newton(y, mean, B, near, near_rate)
     centre = mean + B * pull
-    rate = tf.exp(centre)
+    rate = near_rate * tf.math.polyval(_EXP_SERIES, centre - near)
 
     narrowing = tf.math.rsqrt(1 + B * rate)
     offsets = tf.sqrt(B) * narrowing * _NODES
@@ -73,13 +70,30 @@ def solve(y: tf.Tensor, _: Any, mean: tf.Tensor, variance: tf.Tensor, factor: tf
     weights = _WEIGHTS * tf.exp((y - rate - pull) * offsets - rate * beyond_square)
     total, first, second = (tf.reduce_sum(weights * _NODES**power) for power in range(3))
     first, width = first / total, tf.sqrt(B) * narrowing
-    at_centre = y * centre - rate - tf.math.lgamma(y + 1) - B * tf.square(pull) / 2
+    at_centre = y * centre - rate - log_factorial(y) - B * tf.square(pull) / 2
     return Solved(
         at_centre + tf.math.log(total * narrowing),
         B,
         B * pull + width * first,
         tf.square(width) * (second / total - tf.square(first)) + _LEAST_VARIANCE,
     )
+
+
+def _newton(y: tf.Tensor, mean: tf.Tensor, B: tf.Tensor, at: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
+    """The mode by one step from `at`, whose exp is `rate`, as its distance from the mean over B."""
+    return (y - rate + rate * (at - mean)) / (1 + B * rate)
+
+
+def _near_the_mode(y: tf.Tensor, mean: tf.Tensor, B: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """A point with its exp. The slope is concave, so after the first step all go one way."""
+    mean, B = tf.stop_gradient(mean), tf.stop_gradient(B)
+
+    def step(_: Any, __: Any, at: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        rate = tf.exp(at)
+        return at, rate, mean + B * _newton(y, mean, B, at, rate)
+
+    first = mean + B * _newton(y, mean, B, tf.math.log(y + 0.5), y + 0.5)
+    return tf.while_loop(lambda at, _, to: at - to > _NEAR, step, step(None, None, first))[:2]
 
 
 POISSON = Family(
