@@ -6,6 +6,7 @@ from experiments.benchmark.circuit import silverbox
 from experiments.benchmark.oscillators import LORENZ, RING, VAN_DER_POL
 from experiments.benchmark.problems import Shape
 from experiments.benchmark.tracking import plant
+from experiments.benchmark.readings import counts, few_counts
 from experiments.benchmark.walk import wander
 
 
@@ -51,6 +52,7 @@ TOOLS = {
     "casadi": Tool("with_casadi", "compiled"),
     "celerite2": Tool("with_celerite2", "compiled"),
     "filterpy": Tool("with_filterpy", "compiled"),
+    "numpy": Tool("with_numpy"),
     "least_squares": Tool("with_least_squares"),
 }
 
@@ -71,6 +73,7 @@ CASES = {
     "theophylline": Case("population", "TiTeTh", (OURS,), feature="theophylline"),
     "phenobarbital": Case("population", "TiTeTh", (OURS,), feature="phenobarbital"),
     "subjects": Case("population", None, (OURS,), feature="subjects"),
+    "particles": Case("particles", few_counts, (OURS, "cd-dynamax", "numpy")),
     "walk": Case("walk", wander, (OURS, "celerite2")),
     "track": Case("track", plant, (OURS, "filterpy")),
     "silverbox": Case("circuit", silverbox, (OURS, "least_squares")),
@@ -102,6 +105,7 @@ CASES = {
     "free-delay": _feature("free_delay", _UNEVEN_WITH_INPUT),
     "per-record": _feature("per_record", Shape(2, 1, 30, records=1000)),
     "predict": _feature("prediction", Shape(2, 2, 10_000)),
+    "poisson": Case("feature", counts, (OURS,), feature="poisson"),
     "robust": _feature("robust", Shape(2, 2, 2000)),
     "van-der-pol-500": Case("nonlinear", VAN_DER_POL._replace(N=500), (OURS, "casadi")),
     "van-der-pol": Case("nonlinear", VAN_DER_POL, (*_NONLINEAR, "casadi"), cold=True),
@@ -115,7 +119,7 @@ GROUPS = {
     "jobs": (
         *("start-TiTeTh", "summary", "starts", "points", "TiTeTh", "twin-house"),
         *("van-der-pol-500", "van-der-pol", "walk", "silverbox"),
-        *("theophylline", "phenobarbital", "subjects", "track"),
+        *("theophylline", "phenobarbital", "subjects", "track", "particles"),
     ),
     **{
         group: tuple(name for name, case in CASES.items() if case.task == task)

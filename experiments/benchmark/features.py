@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cdkf_tf import Model, Param, Record
+from experiments.benchmark import readings
 from experiments.benchmark.problems import Problem
 from experiments.benchmark.tools.with_cdkf_tf import build, signals
 
@@ -33,6 +34,11 @@ def y_sd(problem: Problem) -> Pair:
     t, u, y = signals(problem)
     errors = np.random.default_rng(0).uniform(0.1, 0.5, y.shape)
     return _beside_plain(problem, _gradient(build(problem), Record(t, u, y, y_sd=errors)))
+
+
+def poisson(problem: readings.Counts) -> Pair:
+    """One gradient with counts, and with normal readings on the same uneven times."""
+    return readings.gradients(problem)
 
 
 def known_delay(problem: Problem) -> Pair:

@@ -33,6 +33,8 @@ _JOBS = (
     ("theophylline", "the same", "R's nlme", "times", (OURS, "nlme")),
     ("phenobarbital", "phenobarbital's population fit", "TiTeTh's gradient", "times", _SMALLER),
     ("subjects", "a fit to 10,000 subjects", "to 1,000", "times", _SMALLER),
+    ("particles", "10,000 particles on 200 counts", "cd-dynamax", "times", ("cd-dynamax", "times")),
+    ("particles", "the same", "NumPy, for that one model", "times", ("numpy", "times")),
     ("van-der-pol-500", "Van der Pol's gradient, 500 samples", *_CASADI),
     ("van-der-pol", "the same, 10,000 samples", *_CASADI),
     ("track", "a tracker's step", "filterpy with `expm`", "times", ("filterpy", "times")),

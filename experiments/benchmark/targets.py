@@ -99,6 +99,8 @@ def targets(results: Results) -> Iterator[Target]:
     yield Target("wide", "first call, s", results.figure("wide", OURS, "first"), COMPILE_SECONDS)
 
     yield cost("diffuse", 3, aim=1.5)
+    yield cost("poisson", 4)
+    yield Target("particles", f"{OURS} / cd-dynamax", results.beside("particles", "cd-dynamax"), 1)
     yield cost("y_sd", 1.5)
     yield from (cost(case, 2) for case in ("known-delay", "free-delay"))
     yield cost("per-record", 15)._replace(measure="1,000 records / 100")

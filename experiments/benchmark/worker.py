@@ -20,6 +20,7 @@ from experiments.benchmark.cases import Case, Tool
 from experiments.benchmark.circuit import require_estimate
 from experiments.benchmark.grey_boxes import HOUSE_LOGLIK
 from experiments.benchmark.problems import LOWER_BOUND, Objective, Problem, simulate, trial_point
+from experiments.benchmark.readings import time_particles
 from experiments.benchmark.timing import (
     LINEAR,
     NONLINEAR,
@@ -194,6 +195,12 @@ def population(job: Job) -> Result:
     return getattr(populations, job.case.feature)(job.problem)
 
 
+def particles(job: Job) -> Result:
+    """Time a particle filter."""
+    _load(job.tool)
+    return time_particles(job.tool.module, job.problem)
+
+
 def feature(job: Job) -> Result:
     """Time a job with a feature and without, in turns, so that both meet the same load."""
     features = importlib.import_module("experiments.benchmark.features")
@@ -234,7 +241,7 @@ _TASKS = {
     task.__name__: task
     for task in (
         *(calls, nonlinear, walk, first, fit, building, circuit),
-        *(whole, population, feature, posterior, track),
+        *(whole, population, particles, feature, posterior, track),
     )
 }
 

@@ -1,0 +1,3 @@
+"""Plain NumPy, for a job that no other tool does quickly."""
+
+PACKAGES = ["numpy"]
