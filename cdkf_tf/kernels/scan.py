@@ -39,12 +39,14 @@ def scan(
     data: Any = (),
     first: tf.Tensor | int = 0,
     reverse: bool = False,
+    again: Callable[..., Step] | None = None,
 ) -> Step:
     """Run `step(state, shared, rows[index[k]], data[k])` for `count` values of k from `first`.
 
     The arrays may be longer than `count`, which is not compiled in. Without `index`, step k gets
     `rows[k]`. Gradients reach `state`, `shared` and `rows`, but not `data` nor any tensor that
-    `step` captures.
+    `step` captures. Going backwards, `again` may stand in for `step`. It also gets what that step
+    emitted, so it need not repeat a costly part.
     """
     length = tf.nest.flatten((() if index is None else index, data, rows))[0].shape[0]
 
@@ -77,8 +79,9 @@ def scan(
         def gradient(cotangent: Step) -> Any:
             def backward(turn: tf.Tensor, by_state: Any, by_shared: Any, by_rows: Any) -> Any:
                 k, row = locate(turn)
+                emitted = [read(result.emit, k)] if again else []
                 by_state, shared_part, row_part = pullback(
-                    lambda inputs: step(inputs[0], inputs[1], inputs[2], read(data, k))[:3],
+                    lambda inputs: (again or step)(*inputs, read(data, k), *emitted)[:3],
                     (read(history, k), shared, read(rows, row)),
                     (by_state, cotangent.total, read(cotangent.emit, k)),
                 )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from experiments.benchmark.circuit import silverbox
 from experiments.benchmark.oscillators import LORENZ, RING, VAN_DER_POL
 from experiments.benchmark.problems import Shape
-from experiments.benchmark.tracking import plant
 from experiments.benchmark.readings import counts, few_counts
+from experiments.benchmark.tracking import plant
 from experiments.benchmark.walk import wander
 
 

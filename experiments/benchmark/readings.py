@@ -51,7 +51,9 @@ def _ours(problem: Counts, reading: str = "poisson(exp(level + x))") -> tuple[An
 def gradients(problem: Counts) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """One gradient with Poisson readings, and with normal ones."""
     (poisson, record), (normal, _) = _ours(problem), _ours(problem, "normal(level + x, 3)")
-    return lambda th: poisson.loglik_and_grad(record, th), lambda th: normal.loglik_and_grad(record, th)
+    return lambda th: poisson.loglik_and_grad(record, th), lambda th: normal.loglik_and_grad(
+        record, th
+    )
 
 
 def with_cdkf_tf(problem: Counts) -> Filter:
@@ -94,7 +96,11 @@ def with_cd_dynamax(problem: Counts) -> Filter:
         state_order="zeroth",
         diffeqsolve_settings=solver,
     )
-    run = jax.jit(lambda key: diff_particle_filter(key, params, jnp.array(y), None, jnp.array(t), settings)[-1])
+    run = jax.jit(
+        lambda key: diff_particle_filter(key, params, jnp.array(y), None, jnp.array(t), settings)[
+            -1
+        ]
+    )
     return lambda seed: float(run(jax.random.PRNGKey(seed)))
 
 

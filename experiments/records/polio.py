@@ -35,7 +35,9 @@ def on_a_grid(fit: Fit, record: Record) -> float:
     (*b, rate, sd), t = fit.th, record.t
     waves = [wave(k * np.pi * t / 6) for k in (1, 2) for wave in (np.cos, np.sin)]
     level = np.column_stack([np.ones(t.size), t / 1000, *waves]) @ b
-    return grid.loglik(t, rate, sd, lambda k, x: stats.poisson.logpmf(record.y[0, k], np.exp(level[k] + x)))
+    return grid.loglik(
+        t, rate, sd, lambda k, x: stats.poisson.logpmf(record.y[0, k], np.exp(level[k] + x))
+    )
 
 
 def main() -> None:

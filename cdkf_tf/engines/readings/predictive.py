@@ -136,7 +136,7 @@ def _root(function: Callable[..., Array], ends: Array, heights: Array, is_whole:
         ends[side, own], heights[side, own], last[own] = y, height, side
         if not is_whole:
             ends[:, own[np.abs(height) < _NEAR]] = y[np.abs(height) < _NEAR]
-    return high
+    return high + 0  # Which is never -0.
 
 
 def quantile_residuals(chances: Array, earlier: int = 0) -> Array:

@@ -1,6 +1,6 @@
 """What a kind of reading must provide. Its functions work entry by entry, and so broadcast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,20 @@ class Solved(NamedTuple):
     """The variance in Joseph's form."""
 
 
+class Notes:
+    """Costly results that carry no gradient, kept from a step's way forward for its way back."""
+
+    def __init__(self, kept: Sequence[Any] | None = None) -> None:
+        self._kept = kept
+        self.taken: list[Any] = []
+
+    def __call__(self, work: Callable[[], Any]) -> Any:
+        """The result of `work`, or the next of those that were kept."""
+        found = work() if self._kept is None else self._kept[len(self.taken)]
+        self.taken.append(tf.nest.map_structure(tf.stop_gradient, found))
+        return self.taken[-1]
+
+
 class Shortcut(NamedTuple):
     """A quicker way than the general quadrature, where only the location follows the state."""
 
@@ -30,7 +44,7 @@ class Shortcut(NamedTuple):
     solve: Callable[..., Solved]
     """Of y, the side or None, that function's moments, and the arguments where it is 0."""
     is_closed: bool
-    """Whether it also serves at a limit, and after a diffuse start."""
+    """Whether it also serves at a limit, and after a diffuse start. If not, it takes `notes`."""
 
 
 class Family(NamedTuple):

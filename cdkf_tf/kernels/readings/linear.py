@@ -13,6 +13,7 @@ from cdkf_tf.kernels.linalg import product
 from cdkf_tf.kernels.linear import transitions
 from cdkf_tf.kernels.linear.flow import Tolerances
 from cdkf_tf.kernels.linear.transitions import Form, Stationary
+from cdkf_tf.kernels.readings.family import Notes
 from cdkf_tf.kernels.readings.outputs import Readings, Setting
 from cdkf_tf.kernels.readings.update import Estimate, Marks, Signals, Updated, restart, update
 from cdkf_tf.kernels.scan import Step, read, scan, write
@@ -51,6 +52,7 @@ def step(
     shared: tuple[Sensor, tf.Tensor, Any],
     transition: Transition,
     item: tuple[Sample, Marks, tf.Tensor],
+    notes: Notes | None = None,
 ) -> Step:
     """Predict the next sample, condition on it, and start the totals again.
 
@@ -64,12 +66,17 @@ def step(
         A0, known = tf.stop_gradient(A0), tf.stop_gradient(tf.sign(state.unknown.left))
         U = product(Phi, state.U) * known + first * A0
         prior = prior._replace(U=U, unknown=diffuse.advance(state.unknown, Phi, first, A0))
-    after, new, u = condition(setup, prior, (sensor, values), sample, marks)
+    after, new, u = condition(setup, prior, (sensor, values), sample, marks, notes)
     return Step(after, new.chi, Passed(prior, new, u))
 
 
 def condition(
-    setup: Setup, prior: Estimate, shared: tuple[Sensor, tf.Tensor], sample: Sample, marks: Marks
+    setup: Setup,
+    prior: Estimate,
+    shared: tuple[Sensor, tf.Tensor],
+    sample: Sample,
+    marks: Marks,
+    notes: Notes | None = None,
 ) -> tuple[Estimate, Updated, tf.Tensor]:
     """The state to go on from after a sample, the update, and the inputs that the readings saw."""
     sensor, values = shared
@@ -77,7 +84,7 @@ def condition(
     direct = product(sensor.D, sample.u)
     signals = Signals(product(sensor.H[:q], prior.x) + direct[:q], sensor.H[:q], sensor.R[:q, :q])
     setting = Setting(marks.t, marks.span, tf.unstack(direct[q:, 0]), tf.unstack(values))
-    new = update(setup.readings, setting, prior, signals, sample, marks.side)
+    new = update(setup.readings, setting, prior, signals, sample, marks.side, notes)
     offset = tf.pad(direct[q - totals : q], [[prior.x.shape[0] - totals, 0], [0, 0]])
     return restart(setup.readings, new.state, marks.is_row, offset), new, direct[q:, 0]
 
@@ -96,13 +103,23 @@ def run(
     if setup.diffuse.any():
         A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, tf.constant(setup.diffuse))
 
-    def one(*arguments: Any) -> Step:
-        found = step(setup, *arguments)
-        return found if keep else found._replace(emit=())
+    def one(state: Estimate, shared: Any, row: Transition, item: Any, kept: Any = None) -> Step:
+        notes = Notes(kept)
+        found = step(setup, state, shared, row, item, notes)
+        return found if keep else found._replace(emit=tuple(notes.taken))
 
     items = data.samples, marks, tf.cast(data.index == 0, tf.float64)
     shared, index = (sensor, values, A0), data.index
-    return scan(one, nothing(setup), data.count, shared=shared, rows=table, index=index, data=items)
+    return scan(
+        one,
+        nothing(setup),
+        data.count,
+        shared=shared,
+        rows=table,
+        index=index,
+        data=items,
+        again=None if keep else one,
+    )
 
 
 def evaluate(

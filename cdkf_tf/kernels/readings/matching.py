@@ -9,7 +9,7 @@ import tensorflow as tf
 from cdkf_tf.kernels.kalman import LOG_2PI
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.readings import quadrature
-from cdkf_tf.kernels.readings.family import NEVER, ONE, ZERO
+from cdkf_tf.kernels.readings.family import NEVER, ONE, ZERO, Notes
 from cdkf_tf.kernels.readings.outputs import Output, Seen, Setting, arguments_of, log_chance
 
 # Each feature gets this share of the variance with which a reading tells it. That changes ln L in
@@ -35,24 +35,37 @@ class Match(NamedTuple):
 
 
 def match(
-    output: Output, setting: Setting, seen: Seen, mean: tf.Tensor, S: tf.Tensor, flat: Any = None
+    output: Output,
+    setting: Setting,
+    seen: Seen,
+    mean: tf.Tensor,
+    S: tf.Tensor,
+    flat: Any = None,
+    notes: Notes | None = None,
 ) -> Match:
     """For features that are N(mean, S), and wholly unknown along the column `flat`, if any."""
-    shortcut = output.family.shortcut
+    shortcut, notes = output.family.shortcut, notes or Notes()
     plain = seen.side is None and flat is None
     if shortcut and shortcut.link == output.link and (plain or shortcut.is_closed):
         arguments = arguments_of(output, setting, [tf.zeros((), tf.float64)], seen)
         variance = S[0, 0]
         if flat is not None:  # A reading of a diffuse state may be exact, and S zero.
             variance = tf.where(flat[0, 0] == 0, variance, np.float64(1e6))
-        found = shortcut.solve(seen.y, seen.side, mean[0, 0], variance, *arguments)
+        options = {} if shortcut.is_closed else {"notes": notes}
+        found = shortcut.solve(seen.y, seen.side, mean[0, 0], variance, *arguments, **options)
         e, R = (tf.reshape(one, (1, 1)) for one in (found.e, found.R))
         return Match(found.log_chance, tf.ones((1, 1), tf.float64), 1 / found.B, e, R)
-    return _by_quadrature(output, setting, seen, mean, S, flat)
+    return _by_quadrature(output, setting, seen, mean, S, flat, notes)
 
 
 def _by_quadrature(
-    output: Output, setting: Setting, seen: Seen, mean: tf.Tensor, S: tf.Tensor, flat: Any
+    output: Output,
+    setting: Setting,
+    seen: Seen,
+    mean: tf.Tensor,
+    S: tf.Tensor,
+    flat: Any,
+    notes: Notes,
 ) -> Match:
     family, d = output.family, mean.shape[0]
     is_flat = tf.constant(False) if flat is None else tf.reduce_any(flat != 0)
@@ -69,7 +82,7 @@ def _by_quadrature(
         return (family.guide or family.log_density)(seen.y, *arguments(z)) - prior * tf.square(z)
 
     def lay_out() -> tuple[Any, Any]:
-        centre, width = quadrature.peak(height, len(shares))
+        centre, width = notes(lambda: quadrature.peak(height, len(shares)))
         kinks = []
         if family.edges:
             here, there = (arguments(z)[family.location] for z in (centre, centre + width))

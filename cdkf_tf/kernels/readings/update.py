@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels import diffuse
 from cdkf_tf.kernels.linalg import product, symmetric, transpose
-from cdkf_tf.kernels.readings.family import ONE, ZERO
+from cdkf_tf.kernels.readings.family import ONE, ZERO, Notes
 from cdkf_tf.kernels.readings.matching import match
 from cdkf_tf.kernels.readings.outputs import (
     Output,
@@ -69,7 +69,13 @@ class Updated(NamedTuple):
 
 
 def update(
-    readings: Readings, setting: Setting, state: Estimate, signals: Signals, sample: Any, side: Any
+    readings: Readings,
+    setting: Setting,
+    state: Estimate,
+    signals: Signals,
+    sample: Any,
+    side: Any,
+    notes: Notes | None = None,
 ) -> Updated:
     """Condition on a sample, which has `y`, `observed` and `variance` as a Sample has them."""
     n, H = state.x.shape[0], signals.H
@@ -89,7 +95,9 @@ def update(
             side[j, 0] if tf.is_tensor(side) else None,
             sample.variance[j, 0] if sample.variance.shape[0] else None,
         )
-        state, term, counts = _take(readings, output, observed, seen, (setting, state, mean, H))
+        state, term, counts = _take(
+            readings, output, observed, seen, (setting, state, mean, H), notes
+        )
         chi += term
         logs.append(tf.where(counts, -tf.stop_gradient(term), np.float64(np.nan)))
     U = state.U[:n] if tf.is_tensor(state.U) else ()
@@ -136,7 +144,7 @@ def _felt_only_if(condition: tf.Tensor, inputs: Any) -> Any:
 
 
 def _take(
-    readings: Readings, output: Output, observed: tf.Tensor, seen: Seen, inputs: Any
+    readings: Readings, output: Output, observed: tf.Tensor, seen: Seen, inputs: Any, notes: Any
 ) -> tuple[Estimate, tf.Tensor, tf.Tensor]:
     """The state given one reading, its term of chi, and whether it counts."""
     state = inputs[1]
@@ -158,7 +166,7 @@ def _take(
         flat = tf.where(fixes, product(A, direction), ZERO)
 
     PA = product(own.P, transpose(A))
-    found = match(output, setting, seen, features, product(A, PA), flat)
+    found = match(output, setting, seen, features, product(A, PA), flat, notes)
     W, K = product(found.W, A), product(PA, transpose(found.W)) * found.weight
     after = state
     if flat is not None:
