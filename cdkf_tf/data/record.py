@@ -223,7 +223,7 @@ class Record:
 
     def _past_limit(self, sign: int) -> np.ndarray:
         side = 0 if self._signals.side is None else self._signals.side
-        return frozen((side == sign) & ~np.isnan(self.y))
+        return (side == sign) & ~np.isnan(self.y)
 
     @property
     def known(self) -> dict[str, float]:

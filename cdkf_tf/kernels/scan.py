@@ -54,6 +54,8 @@ def scan(
         k = first + (count - 1 - turn if reverse else turn)
         return k, (k if index is None else read(index, k))
 
+    repeat: Callable[..., Step] = again or step
+
     def run(inputs: tuple[Any, Any, Any]) -> tuple[Step, Callable[[Step], Any]]:
         state, shared, rows = inputs
         shapes = step(state, shared, read(rows, 0), read(data, 0))
@@ -81,7 +83,7 @@ def scan(
                 k, row = locate(turn)
                 emitted = [read(result.emit, k)] if again else []
                 by_state, shared_part, row_part = pullback(
-                    lambda inputs: (again or step)(*inputs, read(data, k), *emitted)[:3],
+                    lambda inputs: repeat(*inputs, read(data, k), *emitted)[:3],
                     (read(history, k), shared, read(rows, row)),
                     (by_state, cotangent.total, read(cotangent.emit, k)),
                 )

@@ -144,7 +144,8 @@ def states_in(expressions: Expressions, wanted: Sequence[int]) -> list[int]:
 
 def _features(expressions: Expressions, reading: Distribution) -> tuple[tuple[int, ...], Any]:
     """As few linear functions of the states as carry all of their effect, and the link."""
-    nodes, linear = expressions.nodes, set()
+    nodes = expressions.nodes
+    linear: set[int] = set()
 
     def moving(parts: Sequence[int]) -> list[int]:
         return [part for part in parts if "state" in expressions.signals[part]]

@@ -22,7 +22,7 @@ def loglik(
         height = log_chance(k, scan) - _SCAN**2 / 2
         inside = np.flatnonzero(height > height.max() - _DEPTH)
         ends = scan[np.clip([inside[0] - 1, inside[-1] + 1], 0, scan.size - 1)]
-        x, step = np.linspace(*ends, _POINTS, retstep=True)
+        x, step = np.linspace(ends[0], ends[1], _POINTS, retstep=True)
         prior = np.exp(-((x[:, None] - means) ** 2) / (2 * variance)) @ weights
         weights = prior * np.exp(log_chance(k, x)) * step / np.sqrt(2 * np.pi * variance)
         total += np.log(weights.sum())

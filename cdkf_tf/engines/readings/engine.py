@@ -240,8 +240,8 @@ class ReadingsEngine:
         batch, readings, n = found.steps, self.motion.readings, self.n
         span, u = samples.rows_of(batch).span, found.u[batch.step_of]
         setting = Setting(batch.t, np.where(span > 0, span, 1), u, samples.by_sample(batch, values))
-        rest = y_sd**2, np.zeros(y_sd.shape, bool), self.motion.kernels, np.ones(span.size)
-        predictive = Predictive(readings.outputs, setting, *signals[:2], *rest)
+        rest = y_sd**2, np.zeros_like(y_sd, bool), self.motion.kernels, np.ones(span.size)
+        predictive = Predictive(readings.outputs, setting, signals.x, signals.P, *rest)
         parts = zip(*map(predictive.describe, range(self.m)), strict=True)
         mean, variance, slope, reach = (np.stack(part, 1) for part in parts)
         with np.errstate(all="ignore"):

@@ -72,7 +72,7 @@ class Itself(NamedTuple):
 
 def motion_of(solver: Discretisation | Method, sensing: Sensing | None) -> Motion:
     """Without a Sensing, the readings are the model's own Gaussian ones."""
-    structure = solver.structure
+    structure: Any = solver.structure
     if sensing is None:
         readings = Readings(tuple(map(Itself, range(structure.m))), is_noisy=True)
         if isinstance(solver, Method):

@@ -56,10 +56,11 @@ def passage(
         solved = solve((constants, event.interval), belief, least, control, memory)
         prior = equations.clipped(solved.state)
         expected = equations.predict(constants, event.reading, prior)
+        readings: Any = ()
         if setup.laws.readings is None:
             seen = moments.masked(expected, event.reading)
             after, chi, _ = equations.update(prior, seen, event.reading)
-            onward, readings = after, ()
+            onward = after
         else:
             after, onward, new = equations.match(constants, event.reading, prior)
             chi, readings = new.chi, (new.before, new.log_chances)

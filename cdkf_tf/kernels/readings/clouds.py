@@ -133,7 +133,8 @@ def nonlinear(
         )[2]
         reading, u = event.reading, equations.input_at(constants, event.reading)
         R = constants.R if laws.v_cov is None else each("v_cov", reading.time, u, cloud)
-        setting = Setting(*reading.marks[:2], tf.unstack(u[:, 0]), tf.unstack(run.values))
+        marks = reading.marks
+        setting = Setting(marks.t, marks.span, tf.unstack(u[:, 0]), tf.unstack(run.values))
         return cloud, Sensed(
             setting, tf.unstack(each("output", reading.time, u, cloud)), _entries(R)
         )

@@ -4,7 +4,7 @@ The filter's own outputs are here called *signals*: the states, or what H or `ou
 A reading's arguments depend on those only through a few linear *features*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     """A sequence of all the parameters."""
 
 
-class Output(Protocol):
+class Output(Hashable, Protocol):
     """One reading. Its functions work entry by entry, and so broadcast."""
 
     @property

@@ -106,10 +106,11 @@ def run(
             return tf.gather(cloud, chosen, axis=1), even, tf.gather(so_far.ancestors, chosen)
 
         own = cloud, weights, so_far.ancestors
-        after, *kept = tf.cond(effective < count / 2, resampled, lambda: own)
+        after, kept, ancestors = tf.cond(effective < count / 2, resampled, lambda: own)
         outcome = Outcome(
             so_far.loglik + tf.where(top > NEVER, top + tf.math.log(total), NEVER),
-            *kept,
+            kept,
+            ancestors,
             tf.minimum(so_far.fewest, effective),
             tf.where(effective < so_far.fewest, k, so_far.worst),
             so_far.lost + tf.reduce_sum(tf.where(alive, ZERO, so_far.weights)),
