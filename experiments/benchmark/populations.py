@@ -63,10 +63,12 @@ def subjects(_: None) -> Result:
     case = simulated.DRUG
     model = case.model()
     records = simulated.population(model, case.t, 10_000, 0)
+    # With the effects set, a likelihood compiles the same kernel and costs little.
+    typical = {"eta1": 0, "eta2": 0}
     start = {name: 2 * x if name[0] == "s" else x + 0.7 for name, x in case.truth.items()}
     result: Result = {}
     for name, some in (("without", records[:1000]), ("times", records)):
-        model.loglik(some)
+        model.loglik(some, typical)
         seconds, fit = timed(model.fit, some, start)
         if not fit.success:
             raise ArithmeticError(f"the fit of {len(some)} subjects did not converge")

@@ -220,8 +220,11 @@ class Marginal:
     def thrifty(self, plan: Quadrature) -> Likelihood:
         return self
 
-    def rough(self, plan: Quadrature) -> None:
-        return None
+    def rough(self, plan: Quadrature) -> Quadrature | None:
+        levels = np.minimum(plan.levels, rules_for(self._parameters.effects.size).usual)
+        unchecked = plan.found._replace(imbalance=np.full(self._count, np.inf))
+        cheaper = plan._replace(levels=levels, found=unchecked)
+        return cheaper if _UNLIKE * cheaper.size < plan.size else None
 
     def relaxations(self, values: Array) -> Sequence[Likelihood]:
         return ()

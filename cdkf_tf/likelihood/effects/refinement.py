@@ -17,6 +17,8 @@ _WORTH_A_NODE = 3e-7
 # Without a tolerance to keep, a mode gets at most so many nodes. With five effects or more that
 # leaves errors of some 1e-3 in a record, which change little from one point to the next.
 MOST_NODES = 2500
+# With fewer effects, it gets at most this many times the square of their number.
+_NODES_BY_SQUARE = 100
 # The difference from a finer rule is only an estimate, so it must be this share of the tolerance.
 MARGIN = 1 / 3
 # Nodes whose mean and sds are within this share of an sd of the integrand's stay where they are.
@@ -84,7 +86,8 @@ def choose_levels(
     Two rules can agree by chance, or where both miss the same part. The imbalance shows that.
     """
     sizes, count = rules_for(joint.effects.size).sizes, len(joint.records)
-    sizes = sizes if tolerance < np.inf else sizes[sizes <= MOST_NODES]
+    if tolerance == np.inf:
+        sizes = sizes[sizes <= min(_NODES_BY_SQUARE * joint.effects.size**2, MOST_NODES)]
     levels, last, errors = np.zeros(count, int), sizes.size - 1, np.zeros(count)
     found, finer = integrate(joint, modes, levels, True), integrate(joint, modes, levels + 1, True)
     wanted = np.isfinite(found.chi)
