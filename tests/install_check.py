@@ -1,6 +1,8 @@
 """Install as a user would, into clean environments outside the checkout, and run the examples.
 
 python tests/install_check.py [--python PYTHON] [wheel] [git]
+
+The wheel gets each extra in turn, and the git URL none.
 """
 
 import argparse
@@ -25,6 +27,26 @@ except ImportError as error:
 else:
     raise AssertionError("posterior ran without its extra")
 """
+LEVEL = """
+import cdkf_tf
+text = "dx = -x * dt + dw \\n x(0) ~ stationary() \\n y ~ normal(mean + x, 1)"
+level = cdkf_tf.from_equations(text, th={"mean": 0})
+expected = level.loglik(cdkf_tf.Record([0, 1, 3], None, [1, 2, 0]))
+"""
+WITH_DASK = """
+import distributed
+alone = cdkf_tf.monte_carlo(level, range(20), None, runs=4, seed=0)
+with distributed.Client(n_workers=1, dashboard_address=None) as client:
+    pool = client.get_executor()
+    shared = cdkf_tf.monte_carlo(level, range(20), None, runs=4, seed=0, executor=pool)
+assert str(alone) == str(shared)
+print(shared)
+"""
+WITH_FILE = """
+import pandas
+pandas.DataFrame({{"t": [0, 1, 3], "y": [1, 2, 0]}}).to_{}("log.{suffix}", index=False)
+assert level.loglik(level.read("log.{suffix}", t="t")) == expected
+"""
 
 
 def example(page, blocks=1):
@@ -46,11 +68,17 @@ def check(route, python, folder):
         source = next(folder.glob("*.whl")).as_uri()
     run(python, "-m", "venv", "env")
     inside = folder / "env" / "bin" / "python"
-    for extras, code in (
-        ("", WITHOUT_EXTRAS + example("docs/guides/original.md")),
-        ("[examples]", example("README.md")),
-        ("[bayes]", example("docs/guides/bayes.md", blocks=None)),
-    ):
+    trials = {
+        "": WITHOUT_EXTRAS + example("docs/guides/original.md"),
+        "[dask]": LEVEL + WITH_DASK,
+        "[pandas]": LEVEL + WITH_FILE.format("csv", suffix="csv"),
+        "[excel]": LEVEL + WITH_FILE.format("excel", suffix="xlsx"),
+        "[examples]": example("README.md"),
+        "[bayes]": example("docs/guides/bayes.md", blocks=None),
+        "[dev]": "import build, hypothesis, importlinter, mpmath, mypy, pytest, ruff, xdist",
+        "[gpu]": example("README.md"),
+    }
+    for extras, code in list(trials.items())[: None if route == "wheel" else 1]:
         run(inside, "-m", "pip", "install", f"cdkf_tf{extras} @ {source}")
         run(inside, "-c", "import cdkf_tf, matplotlib.pyplot")  # Builds the font cache, noisily.
         result = run(inside, "-c", code)

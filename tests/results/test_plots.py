@@ -9,7 +9,7 @@ from matplotlib import dates, pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from cdkf_tf import Record
+from cdkf_tf import Record, from_equations
 from cdkf_tf.data.record import blanked
 from cdkf_tf.results.fit.fit import with_outliers
 from cdkf_tf.results.plots.tracks import gaps
@@ -88,6 +88,12 @@ def test_an_unstable_plant_does_not_hide_its_readings(rate):
     ax = figure.axes[0]
     seen = np.concatenate([record.y[0], ax.collections[0].get_paths()[0].vertices[:, 1]])
     assert np.ptp(ax.get_ylim()) < 3.5 * np.ptp(seen) and line(ax, "free run")
+
+
+def test_a_band_that_is_wide_only_after_a_dose_stays_in_view():
+    text = "dx = -x * dt \n x(0) ~ normal(300, 60) \n y ~ normal(x, 100)"
+    ax = from_equations(text).smooth(Record(T, None, np.full(T.size, np.nan))).plot().axes[1]
+    assert ax.get_ylim()[1] > 300 + 1.96 * 60
 
 
 def test_it_says_which_records_it_shows():

@@ -1,7 +1,8 @@
 """Saved results of equations open whole. Never replace the files beside this one.
 
 `version1_priors.fit` and `version1.posterior` were written before there were equations, and
-`version1_equations.fit` and `.posterior` by the first release that had them.
+`version1_equations.fit` and `.posterior` by the first release that had them. The files `version2*`
+are from the first release that wrote that version.
 """
 
 import functools
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from cdkf_tf import CdkfWarning, Fit, Model, Param, Posterior, Record, from_equations
 from tests import reference
@@ -131,3 +132,30 @@ def test_an_earlier_posterior_opens(name, model, tmp_path):
     posterior.save(tmp_path / "again")
     again = Posterior.load(tmp_path / "again", model())
     assert again.predict(again.records[0], draws=5).rmse < 0.5
+
+
+def test_an_earlier_population_with_limits_opens():
+    fit = Fit.load(HERE / "version2_population.fit")
+    level, spread, sd = fit.th
+    eta = np.linspace(-8, 8, 2001)[:, None]
+    loglik, means = 0.0, []
+    for record in fit.records:
+        law, y = stats.norm((level + spread * eta) * np.exp(-record.t), sd), record.y[0]
+        chances = np.where(record.below[0], law.cdf(y), law.pdf(y)).prod(1)
+        weights = chances * stats.norm.pdf(eta[:, 0]) * 0.008
+        loglik += np.log(weights.sum())
+        means.append(weights @ eta / weights.sum())
+    assert any(record.below.any() for record in fit.records)
+    assert fit.loglik == pytest.approx(loglik, abs=0.01)
+    assert fit.model.loglik(fit.records) == pytest.approx(loglik, abs=0.01)
+    np.testing.assert_allclose(fit.effects.mean, means, atol=0.01)
+
+
+def test_an_earlier_fit_of_a_free_run_opens():
+    fit = Fit.load(HERE / "version2_free_run.fit")
+    (record,) = fit.records
+    decay = np.exp(-0.5)
+    run = signal.lfilter([0, 1 - decay], [1, -decay], record.u[0])
+    assert fit.params["gain"] == pytest.approx(run @ record.y[0] / (run @ run), rel=1e-5)
+    assert fit.stderr["gain"] == pytest.approx(0.0755, abs=1e-4)
+    assert "free run" in fit.summary() and "sandwich" in fit.summary()

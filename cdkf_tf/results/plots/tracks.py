@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 # A gap is an interval this many times as long as the median of those around it.
 _GAP = 4.0
 _NEIGHBOURS = 11
-# A band this many times as wide as usual, as after a vague start, may run off the axes.
+# A band this many times as wide as usual, as after a vague start, may run off the axes. It may not
+# if it reaches no further than its line travels, as after a dose.
 _WIDE = 5.0
 _MARGIN = 0.05
 # How many times the readings' range a free run may widen the axes, to each side.
@@ -151,7 +152,8 @@ class Panel:
         if alone.any():
             reach = np.maximum([mean - low, high - mean], 0)[:, alone]
             self.ax.errorbar(x[alone], mean[alone], reach, fmt="_", color=color, lw=1)
-        usual = high - low <= _WIDE * np.median((high - low)[drawn[1:-1]])
+        widths, travel = high - low, np.ptp(mean[drawn[1:-1]])
+        usual = widths <= max(_WIDE * np.median(widths[drawn[1:-1]]), 2 * travel)
         if track.quantile is not None:  # A count's band is as much wider as its mean is higher.
             usual = drawn[1:-1] & (usual | (high <= 2 * self._values().max(initial=0)))
         extent, before = np.append(low[usual], high[usual]), self._values()
