@@ -119,6 +119,15 @@ def test_bands_are_those_of_the_mixture_over_the_effects():
         assert shares == pytest.approx([0.05, 0.95], abs=0.01)
 
 
+def test_a_band_has_no_width_before_the_first_dose():
+    text = "dx = 3 * exp(s * eta) * dt\nx(0) = 0\ny ~ lognormal(log(x), a)"
+    record = Record(T, None, [np.nan, np.nan, np.nan, 9])
+    ends = np.array(from_equations(text, th=TH).predict(record).band(0.9))[:, 0]
+    assert ends[:, 0] == pytest.approx([0, 0], abs=1e-100)
+    shares = stats.norm.cdf(np.log(ends[:, 1:]), np.log(3 * T[1:]), np.hypot(0.5, 0.6))
+    assert shares == pytest.approx(np.repeat([[0.05], [0.95]], 3, 1), abs=1e-3)
+
+
 def test_the_slope_by_a_shape_at_a_limit():
     th = {"df": 4.0, "eta": RandomEffect()}
     model = from_equations("dx = 0 * dt\nx(0) = 0.5 * eta\ny ~ student_t(x, 1, df)", th=th)

@@ -18,6 +18,8 @@ _ROOM = 1024
 # In normal deviates: a quantile is found to the first, and rounding hides what is past the second.
 _NEAR, _FAR = 1e-7, 8.0
 _MOST_STEPS = 200
+# The kernels give a reading that is certain, as before a first dose, an sd of about 1e-150.
+_NO_SD = 1e-100
 _each = tf.nest.map_structure
 
 
@@ -72,6 +74,16 @@ class Predictive:
         return _each(lambda *pieces: np.concatenate(pieces), *parts)
 
 
+def joined(parts: Sequence[Predictive]) -> Predictive:
+    """Their samples, end to end."""
+    rows = (
+        (one.setting, one.mean, one.cov, one.variance.T, one.vague.T, one.weight) for one in parts
+    )
+    setting, mean, cov, variance, vague, weight = _each(lambda *one: np.concatenate(one), *rows)
+    rest = variance.T, vague.T, parts[0].kernels, weight
+    return Predictive(parts[0].outputs, setting, mean, cov, *rest)
+
+
 def _padded(rows: Array, first: int) -> Array:
     padded, own = np.zeros((_ROOM, *rows.shape[1:])), rows[first : first + _ROOM]
     padded[: len(own)] = own
@@ -87,20 +99,23 @@ def quantile(parts: Sequence[Predictive], j: int, share: float, mean: Array, sd:
 
     family = parts[0].outputs[j].family
     vague = np.any([part.vague[j] & (part.weight > 0) for part in parts], 0)
+    every = joined(parts)
+    weights = every.weight.reshape(len(parts), mean.size)
 
     def excess(y: Array, where: np.ndarray) -> Array:
         """In normal deviates, in which it is close to a straight line."""
-        chance, total = np.zeros((2, y.size))
-        for part in parts:
-            if (own := part.weight[where] > 0).any():
-                tail = part.at(where[own]).log_tail(j, y[own] + family.is_count, -1)
-                chance[own] += part.weight[where[own]] * np.exp(tail)
-                total += part.weight[where]
-        return np.clip(ndtri(np.minimum(chance / total, 1)), -_FAR, _FAR) - ndtri(share)
+        part, place = np.nonzero(weights[:, where] > 0)
+        own = every.at(part * weights.shape[1] + where[place])
+        tails = own.log_tail(j, y[place] + family.is_count, -1)
+        chance = np.bincount(place, own.weight * np.exp(tails), y.size) / weights[:, where].sum(0)
+        return np.clip(ndtri(np.minimum(chance, 1)), -_FAR, _FAR) - ndtri(share)
 
-    known = np.flatnonzero(np.isfinite(mean) & ~vague)
+    found = np.where(vague, np.copysign(np.inf, share - 0.5), np.nan)
+    certain = (sd < _NO_SD) & ~vague
+    found[certain] = np.round(mean[certain]) if family.is_count else mean[certain]
+    known = np.flatnonzero(np.isfinite(mean) & ~vague & ~certain)
     mean, sd = mean[known], sd[known]
-    width = np.where(np.isfinite(sd) & (sd > 0), sd, 1e-3 * np.abs(mean) + 1e-9)
+    width = np.where(np.isfinite(sd), sd, 1e-3 * np.abs(mean) + 1e-9)
     if family.is_count:
         mean, width = np.floor(mean), np.ceil(width)
     # A skewed reading's sd may be far more than its quantiles, but that costs only a few steps.
@@ -115,7 +130,6 @@ def quantile(parts: Sequence[Predictive], j: int, share: float, mean: Array, sd:
                 height[short] = excess(end[short], known[short])
                 short = short[(height[short] >= 0) == (sign < 0)]
                 end[short] += 2 * (end - mean)[short]
-    found = np.where(vague, np.copysign(np.inf, share - 0.5), np.nan)
     found[known] = _root(lambda y, i: excess(y, known[i]), ends, heights, family.is_count)
     return found
 

@@ -10,12 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.engines.readings.predictive import Predictive, quantile_residuals
+from cdkf_tf.engines.readings.predictive import Predictive, joined, quantile_residuals
 from cdkf_tf.engines.wide.passes import motion_for
 from cdkf_tf.likelihood.effects.integral import nodes_of
 from cdkf_tf.likelihood.effects.modes import Modes
@@ -147,15 +146,7 @@ def _joined(stretches: list[list[Predictive]], i: int) -> Predictive:
         parts[i] if i < len(parts) else replace(parts[0], weight=0 * parts[0].weight)
         for parts in stretches
     ]
-    rows = (
-        (one.setting, one.mean, one.cov, one.variance.T, one.vague.T, one.weight) for one in own
-    )
-    setting, mean, cov, variance, vague, weight = tf.nest.map_structure(
-        lambda *pieces: np.concatenate(pieces), *rows
-    )
-    return Predictive(
-        own[0].outputs, setting, mean, cov, variance.T, vague.T, own[0].kernels, weight
-    )
+    return joined(own)
 
 
 def predict(engine: Any, batch: Batch, values: Array, steps: int) -> Moments:

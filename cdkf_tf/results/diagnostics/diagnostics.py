@@ -40,7 +40,10 @@ _CORRELATED = (
     'The standard errors take the innovations as independent: errors="sandwich" in fit allows for '
     "their correlation."
 )
-_HEAVY_TAILS = "are not normal, but have heavy tails: look for outliers, or fit with robust=True"
+_HEAVY_TAILS = (
+    "are not normal, but have heavy tails: look for outliers, make the reading a student_t, or for "
+    "plain normal readings without random effects, fit with robust=True"
+)
 _TAILS_AND_DYNAMICS = (
     "are not normal, but have heavy tails, which wrong dynamics also cause: unless plot() shows "
     "runs of wild readings, mend the dynamics first"
@@ -105,7 +108,8 @@ class Diagnostics(Reported):
         parts = [_in_brief(test) for test in failed[:_MOST_IN_VERDICT]]
         if len(failed) > _MOST_IN_VERDICT:
             parts.append(f"{len(failed) - _MOST_IN_VERDICT} more")
-        advice = "; for the heavy tails, try robust=True" if self._blames_outliers else ""
+        remedies = "; for the heavy tails, try robust=True or a student_t reading"
+        advice = remedies if self._blames_outliers else ""
         if self._wants_sandwich:
             advice = '; for errors that allow for the correlation, fit with errors="sandwich"'
         return f"Diagnostics FAILED: {', '.join(parts)}. See diagnostics(){advice}."
