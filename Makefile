@@ -24,7 +24,7 @@ planning: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-examples $(VENV)/.installed-bayes
 	$(BIN)/python -m experiments.benchmark
 
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python tests/run.py
 
 test: $(VENV)/.installed-dev
 	$(PYTEST) -m "not slow"

@@ -75,7 +75,7 @@ def check(route, python, folder):
         "[excel]": LEVEL + WITH_FILE.format("excel", suffix="xlsx"),
         "[examples]": example("README.md"),
         "[bayes]": example("docs/guides/bayes.md", blocks=None),
-        "[dev]": "import build, hypothesis, importlinter, mpmath, mypy, pytest, ruff, xdist",
+        "[dev]": "import build, hypothesis, importlinter, mpmath, mypy, pytest, ruff",
         "[gpu]": example("README.md"),
     }
     for extras, code in list(trials.items())[: None if route == "wheel" else 1]:

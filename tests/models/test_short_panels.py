@@ -110,7 +110,7 @@ def test_correlated_noise_against_the_density_of_the_differences(samples, rate):
 def test_what_cannot_be_corrected_is_warned_of(own):
     th = {"height": 5.0, "rate": 0.5, "floor": ZERO, "sd": SD}
     records = panel(5 * np.exp(-0.5 * T) + 0.1 * NOISE)
-    with pytest.warns(FitWarning, match=r"short for their own values \(40 from 160 .*posterior"):
+    with pytest.warns(FitWarning, match=r"short for their own values \(40 from 160 .*RandomEffect"):
         fit = decay(th | own).fit(records)
     with pytest.warns(FitWarning, match="p-value may be far too small"):
         fit.lr_test(decay(th).fit(records))
@@ -141,7 +141,7 @@ def test_the_scale_of_a_per_record_prior_is_warned_of(level, prior):
     with pytest.warns(FitWarning) as caught:
         with_effects(level, prior)
     (text,) = (str(one.message) for one in caught if "joint mode" in str(one.message))
-    assert "the case for b: use posterior" in text
+    assert "the case for b: declare the per-record parameter as a RandomEffect" in text
 
 
 @pytest.mark.filterwarnings("ignore::cdkf_tf.IdentifiabilityWarning")
