@@ -14,7 +14,8 @@ from cdkf_tf.kernels.readings.family import NEVER, ONE, ZERO
 from cdkf_tf.kernels.readings.outputs import Readings, Seen, Setting, log_chance_at
 from cdkf_tf.kernels.scan import read
 
-_PHILOX = 1
+# Of XLA's two generators, this is the quicker on a CPU. TensorFlow has it only under XLA.
+_THREEFRY = 2
 _UNROLL_UP_TO = 8
 
 
@@ -48,22 +49,21 @@ class Noise(NamedTuple):
     key: tf.Tensor
     step: tf.Tensor
 
-    def _counter(self, turn: Any) -> tf.Tensor:
-        parts = [tf.cast(turn, tf.int64) * 2**32, tf.cast(self.step, tf.int64)]
-        return tf.cast(tf.stack(parts), tf.uint64)
+    def _stream(self, turn: Any) -> dict[str, Any]:
+        """Each step has a key of its own, and each turn its own range of the counter."""
+        key = self.key + tf.cast(self.step, tf.uint64)
+        counter = tf.cast(tf.cast([turn], tf.int64) * 2**32, tf.uint64)
+        return {"key": key, "counter": counter, "alg": _THREEFRY}
 
     def normal(self, turn: Any, shape: Sequence[int]) -> tf.Tensor:
         """Independent for each turn. Single precision serves, and is several times quicker."""
-        drawn = tf.raw_ops.StatelessRandomNormalV2(
-            shape=shape, key=self.key, counter=self._counter(turn + 2), alg=_PHILOX
-        )
-        return tf.cast(drawn, tf.float64)
+        shares = tf.raw_ops.StatelessRandomUniformV2(shape=shape, **self._stream(turn + 2))
+        # They are multiples of 2⁻²³, so this centres them. XLA's own normals take longer.
+        return np.sqrt(2) * tf.cast(tf.math.erfinv(2 * shares - 1 + 2.0**-23), tf.float64)
 
     def uniform(self) -> tf.Tensor:
         """One number."""
-        return tf.raw_ops.StatelessRandomUniformV2(
-            shape=(), key=self.key, counter=self._counter(0), alg=_PHILOX, dtype=tf.float64
-        )
+        return tf.raw_ops.StatelessRandomUniformV2(shape=(), dtype=tf.float64, **self._stream(0))
 
 
 def times(A: tf.Tensor, cloud: tf.Tensor) -> tf.Tensor:
