@@ -25,7 +25,7 @@ class NonlinearWalk:
         if not course.counts_steps or course.method.filter != "ekf":
             raise NotScalarError("the solver chooses its steps, or the filter has sigma points")
         self._filter, self._form = Filter(course.laws, "ekf"), form
-        self._shapes: Any = ()
+        self._shapes: tuple[Any, ...] = ()
         self._begin = Scalars(self._constants, course.structure.parameters.values.size)
         sizes = (
             sum(one.shape.num_elements() for one in tf.nest.flatten(part)) for part in self._shapes
