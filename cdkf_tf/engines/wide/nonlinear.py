@@ -14,6 +14,7 @@ from cdkf_tf.kernels.nonlinear.calculus import each, nested
 from cdkf_tf.kernels.nonlinear.likelihood import updated
 from cdkf_tf.kernels.nonlinear.moments import Constants, Filter
 from cdkf_tf.kernels.nonlinear.system import Belief, Interval, Steps, event_of
+from cdkf_tf.kernels.stepping import size_of
 
 
 class NonlinearWalk:
@@ -27,9 +28,7 @@ class NonlinearWalk:
         self._filter, self._form = Filter(course.laws, "ekf"), form
         self._shapes: tuple[Any, ...] = ()
         self._begin = Scalars(self._constants, course.structure.parameters.values.size)
-        sizes = (
-            sum(one.shape.num_elements() for one in tf.nest.flatten(part)) for part in self._shapes
-        )
+        sizes = map(size_of, self._shapes)
         self._turn = Scalars(self._filtered, *sizes, form.size, len(Place._fields))
 
     def _constants(self, values: tf.Tensor) -> tuple[Any, ...]:
