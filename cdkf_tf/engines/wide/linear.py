@@ -28,6 +28,7 @@ from cdkf_tf.kernels.nonlinear.calculus import nested
 from cdkf_tf.kernels.readings import linear as matching
 from cdkf_tf.kernels.readings.linear import Setup
 from cdkf_tf.kernels.readings.update import Estimate, Marks
+from cdkf_tf.kernels.stepping import size_of
 from cdkf_tf.kernels.system import Sample, Transition
 
 # With the norm of F h below the first, so many terms leave a relative error under 1e-10.
@@ -67,10 +68,6 @@ def _short(F: tf.Tensor, C: tf.Tensor, W: tf.Tensor, h: tf.Tensor, order: int) -
     return Transition(_series(A, times, weights(0)), Gamma, _series(W * h, spread, weights(0)))
 
 
-def _size(nest: Any) -> int:
-    return sum(part.shape.num_elements() for part in tf.nest.flatten(nest))
-
-
 class LinearWalk:
     """See `Walk`. Its strain is how far a reading shrank a variance, which costs digits."""
 
@@ -87,7 +84,7 @@ class LinearWalk:
         square = tf.TensorSpec((n, n))
         self._state = kalman.Gaussian(tf.TensorSpec((n, 1)), square)
         self._table = Transition(square, tf.TensorSpec((n, (form.order + 1) ** 2)), square)
-        constants, state, table = map(_size, (self._shapes, self._state, self._table))
+        constants, state, table = map(size_of, (self._shapes, self._state, self._table))
         self._short = Scalars(self._first_part, constants, form.size, 1)
         self._double = Scalars(
             lambda half: [transitions.double(nested(half, self._table), form.order)], table
