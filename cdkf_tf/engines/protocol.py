@@ -116,6 +116,9 @@ class Likelihood(Protocol):
     The `values` of a point are R×p: one row that serves all the records, or a row for each.
     """
 
+    is_exact: bool = False
+    """Whether every evaluation keeps the model's tolerance, whatever its plan."""
+
     def __call__(
         self, values: Array, plan: Plan, *, gradient: bool, strict: bool = False
     ) -> Evaluation:
@@ -142,12 +145,19 @@ class Likelihood(Protocol):
 
     def thrifty(self, plan: Plan) -> "Likelihood":
         """The same, but undefined wherever it would cost very much more than by this plan."""
+        return self
 
     def rough(self, plan: Plan) -> Plan:
         """A far cheaper plan that is never COARSE, and may be off, or None if there is none."""
+        return None
+
+    def pilot(self) -> tuple["Likelihood", float] | None:
+        """That of a small share of the samples, with that share, if it is much cheaper."""
+        return None
 
     def relaxations(self, values: Array) -> Sequence["Likelihood"]:
         """Functions with fewer optima, to minimise in turn on the way to this one."""
+        return ()
 
 
 class Engine(Protocol):

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,13 +57,18 @@ class Objective:
     replanned: Callable[[Array], "Objective | None"] = lambda x: None
     """The same with a numerical method that keeps its tolerance at x, or None if this one does."""
     exact: Callable[[Array], Array] | None = None
-    """The values of K points within that tolerance. `function` may miss it a little, far away."""
+    """The values of K points within that tolerance. `function` may miss it a little, far away.
+
+    None if it never does.
+    """
     relaxations: Sequence[Function] = ()
     """Functions with fewer optima, to minimise in turn on the way to `function`."""
     thrifty: Callable[[], Function] | None = None
     """Makes the same function, but undefined wherever it would cost far more than here."""
     rough: Callable[[], Function | None] = lambda: None
     """Makes the same function to a few digits, if that is far cheaper. It is for the way down."""
+    pilot: Callable[[], "Objective | None"] = lambda: None
+    """Makes the same problem on a small share of the readings, if those are many."""
     readings: int = 1
     """How many readings an evaluation passes over, as a measure of its cost."""
     error: Callable[[Array], UndefinedLikelihoodError] = _undefined
@@ -92,6 +98,11 @@ class Objective:
         if other is None:
             return self
         return replace(other, start=self.start, lower=self.lower, upper=self.upper, tick=self.tick)
+
+    def with_function(self, function: Function, **changes: Any) -> "Objective":
+        """The same with another function, and so without the short cuts to this one's optimum."""
+        plain = replace(self, relaxations=(), thrifty=None, rough=lambda: None, pilot=lambda: None)
+        return replace(plain, function=function, **changes)
 
     def clip(self, x: Array) -> Array:
         """The nearest point within the bounds."""

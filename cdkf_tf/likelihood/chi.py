@@ -105,6 +105,15 @@ class Chi:
             other = replace(self, planned_for=x, earlier_plan=self.plan)
             return None if other.plan is self.plan else other.objective(readings)
 
+        def pilot() -> Objective | None:
+            found = None if grouped else self.likelihood.pilot()
+            if found is None:
+                return None
+            likelihood, share = found
+            return Chi(layout, likelihood, self.planned_for, self.priors).objective(
+                round(share * readings)
+            )
+
         easier = self.likelihood.relaxations(self._values(self.planned_for))
         return Objective(
             self,
@@ -115,12 +124,13 @@ class Chi:
             groups=layout.groups if grouped else None,
             by_group=functools.partial(self, by_group=True) if grouped else None,
             replanned=replanned,
-            exact=self.exact,
+            exact=None if self.likelihood.is_exact else self.exact,
             relaxations=[
                 Chi(layout, one, self.planned_for, self.priors)._roughly for one in easier
             ],
             thrifty=self._thrifty,
             rough=lambda: self._rough,
+            pilot=pilot,
             readings=readings,
             error=self.error,
         )

@@ -20,6 +20,7 @@ from cdkf_tf.inference.search import notes
 from cdkf_tf.inference.search import starts as searching
 from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.search.descent import Outcome
+from cdkf_tf.inference.search.routes import SAME_MAXIMUM
 from cdkf_tf.inference.search.starts import Ends, descend_from, estimate_from, scatter
 from cdkf_tf.likelihood import sandwich
 from cdkf_tf.likelihood.incidental import assessment
@@ -180,7 +181,7 @@ def search(
             logliks.append(np.nan)
     # The ends were rough, and only the best was finished.
     top = -best.optimizer.fun
-    logliks = [top if value > top - searching.SAME_MAXIMUM else value for value in logliks]
+    logliks = [top if value > top - SAME_MAXIMUM else value for value in logliks]
     return replace(best, notes=best.notes + notes.of_starts(faults)), logliks
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cdkf_tf.inference.estimate import Estimate
 from cdkf_tf.inference.search.as_asked import minimise_as_asked, notes_on
 from cdkf_tf.inference.search.notes import OUT_OF_TIME
-from cdkf_tf.inference.search.starts import estimate_from
+from cdkf_tf.inference.search.starts import descend_from, estimate_from
 from cdkf_tf.support.errors import SolverError
 from tests.inference.functions import INF, fitted, normal, objective_of, said
 
@@ -272,3 +272,45 @@ def test_an_estimate_is_plain_data():
     assert_array_equal(again.cov, estimate.cov)
     with pytest.raises(ValueError, match="shapes"):
         Estimate.from_data(plain, arrays | {"x": np.zeros(2)})
+
+
+def with_pilot(formula, pilot, start, lower=-INF):
+    """A thousand readings, each with `formula` as its term, and a hundred with the `pilot`'s."""
+    few = objective_of(lambda *x: 100 * pilot(*x), start, lower, readings=100)
+    asked = []
+
+    def whole(*x):
+        asked.append(x[0].real.ravel()[0])
+        return 1000 * formula(*x)
+
+    return fitted(whole, start, lower, readings=1000, pilot=lambda: few)[1], np.array(asked)
+
+
+def test_a_pilot_takes_the_long_way_and_the_answer_is_that_of_all_readings():
+    estimate, asked = with_pilot(rosenbrock, lambda a, b: rosenbrock(a + 0.01, b), [-30, 50])
+    assert_allclose(estimate.x, 1, atol=1e-5)
+    assert_allclose(1000 * estimate.cov, np.linalg.inv([[802, -400], [-400, 200]]), rtol=2e-3)
+    assert abs(asked - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("start", [1, -1])
+def test_a_pilot_that_fits_better_than_the_other_readings_can_help_and_cannot_harm(start):
+    estimate, _ = with_pilot(two_wells, lambda a: (a + start) ** 2 - 2, [start])
+    assert estimate.x == pytest.approx([-1], abs=0.1)
+
+
+def test_what_a_pilot_would_lose_on_a_plateau_is_found_from_the_given_start():
+    def formula(rate):
+        return (np.exp(-rate) - np.exp(-1)) ** 2
+
+    estimate, asked = with_pilot(formula, lambda rate: np.exp(-2 * rate), [2], lower=0)
+    assert estimate.x == pytest.approx([1], abs=1e-3) and asked.max() < 3
+
+
+def test_further_starts_explore_all_the_readings_and_not_the_pilot():
+    few = objective_of(lambda a: 100 * (a - 1) ** 2, [2], readings=100)
+    objective = objective_of(
+        lambda a: 1000 * (a**2 - 1) ** 2, [2], readings=1000, pilot=lambda: few
+    )
+    ends = descend_from(objective, np.array([[2.0], [-1.2]]))
+    assert_allclose(ends.points.x, [[1], [-1]], atol=1e-3)

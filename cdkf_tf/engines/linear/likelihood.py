@@ -1,7 +1,6 @@
 """The Likelihood of a linear model. Each problem goes the quickest way that gets it right."""
 
 import contextlib
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +34,10 @@ class Anchoring(NamedTuple):
 _NO_ANCHORS = Anchoring()
 
 
-class LinearLikelihood:
+class LinearLikelihood(Likelihood):
     """See `Likelihood`. The solver keeps its tolerance at every point, so no plan is coarse."""
+
+    is_exact = True
 
     def __init__(self, discretisation: Discretisation, batch: Batch) -> None:
         n = discretisation.structure.n
@@ -96,15 +97,6 @@ class LinearLikelihood:
 
     def observations(self, plan: Anchoring) -> int:
         return self._batch.readings - sum(one.rank for one in plan.anchors)
-
-    def thrifty(self, plan: Anchoring) -> Likelihood:
-        return self
-
-    def rough(self, plan: Anchoring) -> None:
-        return None
-
-    def relaxations(self, values: Array) -> Sequence[Likelihood]:
-        return ()
 
     def verified(self, values: Array, *, gradient: bool) -> Total:
         """One point with its own plan, verified. It mostly takes a single evaluation."""

@@ -74,6 +74,8 @@ def evaluate(
     if quick and (chosen is None or data_for(steps, chosen, "plain").tail):
         for path in quick_paths(steps, n, is_diffuse=chosen is not None):
             result = run(discretisation, steps, values, path, gradient, chosen)
+            if not math.isfinite(result.chi):  # Where there is no model, no other filter will do.
+                discretisation.structure.evaluate(values)
             if result.criterion.held_from >= 0:
                 break
     if result is None or not _is_safe(result, chosen):

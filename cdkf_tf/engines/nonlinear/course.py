@@ -66,19 +66,24 @@ class _Laid(NamedTuple):
     ones: np.ndarray
 
 
-def _lay_out(batch: Batch) -> _Laid:
+def _spans(batch: Batch, sizes: np.ndarray) -> tf.Tensor:
+    """The steps of so many of each record's first samples, repeated to fill the room."""
     room = _LEAST_ROOM
     while room < len(batch.records):
         room *= _MORE_ROOM
-    bounds = np.append(batch.step_of[batch.starts], batch.count).astype(np.int32)
-    spans = np.resize(np.column_stack([bounds[:-1], bounds[1:]]), (room, 2))
+    firsts = batch.step_of[batch.starts]
+    ends = np.where(sizes, batch.step_of[batch.starts + sizes - 1] + 1, firsts)
+    return tf.constant(np.resize(np.column_stack([firsts, ends]), (room, 2)), tf.int32)
+
+
+def _lay_out(batch: Batch) -> _Laid:
     time, length = (
         tf.constant(np.pad(part, (0, batch.length - batch.count)))
         for part in (batch.step_times, batch.step_lengths)
     )
     return _Laid(
         Steps(time, length, batch.tensors.data.samples, ()),
-        tf.constant(spans),
+        _spans(batch, batch.sizes),
         np.ones(batch.length, np.int32),
     )
 
@@ -109,6 +114,8 @@ class Course:
         self.counts_steps = method.solver == "rk4" and not self.finds_events
         """Whether a plan fixes the steps. Otherwise the solver chooses them as it goes."""
         self.max_steps = method.max_steps
+        self.sizes = batch.sizes
+        """How many of each record's samples are filtered."""
         n, switches = self.structure.n, self.laws.drift_switches.count * self.finds_events
         self.admit(4 * n * (n + 1) + 3 * switches * FILTERS[method.filter].count(n))
         laid = batch.memo.get(_Laid, lambda: _lay_out(batch))
@@ -134,6 +141,13 @@ class Course:
         other, laws = copy.copy(self), laws._replace(readings=method.readings)
         other.laws, other.finds_events, other.counts_steps = laws, False, True
         other.max_steps = min(self.max_steps, _MOST_ABOVE_FLOORS)
+        return other
+
+    def cut_short(self, sizes: np.ndarray) -> "Course":
+        """The same on so many of each record's first samples. It runs the same compiled code."""
+        other = copy.copy(self)
+        other.sizes, other._spans = sizes, _spans(self.batch, sizes)
+        vars(other).pop("above_floors", None)
         return other
 
     def under(self, plan: Any) -> "Course":

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from cdkf_tf.engines import pilots
 from cdkf_tf.engines.nonlinear import failures, passes, planner, sensitivity
 from cdkf_tf.engines.nonlinear.accuracy import FAR_OFF, UNSTABLE, Plan, allowance, warn_of_doubt
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER
-from cdkf_tf.engines.protocol import Evaluation, Status, Total
+from cdkf_tf.engines.protocol import Evaluation, Likelihood, Status, Total
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
@@ -45,7 +46,7 @@ def evaluate(course: Course, values: Array, *, gradient: bool, blur: float = 0.0
     return Total(chosen.chi, slopes.sum(0) if values.ndim == 1 else slopes)
 
 
-class NonlinearLikelihood:
+class NonlinearLikelihood(Likelihood):
     """See `Likelihood`. Its plan keeps the steps, as chi would jump wherever their number did."""
 
     def __init__(self, course: Course, blur: float = 0.0) -> None:
@@ -136,7 +137,7 @@ class NonlinearLikelihood:
 
     def rough(self, plan: Plan) -> Plan | None:
         course = self._course.under(plan)
-        typical = np.median(plan.counts[: course.batch.count])
+        typical = np.median(plan.counts[plan.counts > 0]) if plan.counts.any() else 0
         if not course.counts_steps or course.batch.count < _WORTH_ROUGHNESS or typical < _ROUGHER:
             return None
         # The few intervals that take many more steps than the others have a reason to.
@@ -146,6 +147,13 @@ class NonlinearLikelihood:
         return Plan.of(plan.tolerance, counts)._replace(
             above_floors=plan.above_floors, is_rough=True
         )
+
+    def pilot(self) -> tuple[Likelihood, float] | None:
+        course = self._course
+        sizes = pilots.taken(course.sizes, whole=False)
+        if sizes is None:
+            return None
+        return NonlinearLikelihood(course.cut_short(sizes)), sizes.sum() / course.sizes.sum()
 
     def relaxations(self, values: Array) -> Sequence["NonlinearLikelihood"]:
         """With no process noise an error in a rate grows along the record, as a phase does.

@@ -1,7 +1,6 @@
 """Linear dynamics under readings of any kind. The transitions stay exact."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -218,11 +217,13 @@ class LinearMotion:
         return Graph(outer, (example, laid), jit=False)
 
 
-class MatchedLikelihood:
+class MatchedLikelihood(Likelihood):
     """See `Likelihood`. The nodes follow each reading by themselves, so no plan is coarse.
 
     The plan is how many readings count.
     """
+
+    is_exact = True
 
     def __init__(self, motion: LinearMotion, batch: Batch) -> None:
         self._motion, self._batch = motion, batch
@@ -295,15 +296,6 @@ class MatchedLikelihood:
 
     def observations(self, plan: int) -> int:
         return plan
-
-    def thrifty(self, plan: Any) -> Likelihood:
-        return self
-
-    def rough(self, plan: Any) -> None:
-        return None
-
-    def relaxations(self, values: Array) -> Sequence[Likelihood]:
-        return ()
 
 
 def kept(readings: Readings, n: int, is_row: Array) -> Array:

@@ -1,7 +1,6 @@
 """The change of variables that frees a sampler of the parameters' bounds."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -97,14 +96,10 @@ def with_jacobian(objective: Objective, start: Array) -> Objective:
 
     exact, by_group = objective.exact, objective.by_group
     members = Pattern(objective.groups, start.size).members
-    return replace(
-        objective,
-        function=shifted(objective.function, lambda logs: logs.sum(1)),
+    return objective.with_function(
+        shifted(objective.function, lambda logs: logs.sum(1)),
         by_group=by_group and shifted(by_group, lambda logs: logs[:, members].sum(2)),
         exact=exact and (lambda x: exact(x) - log_slopes(x, lower, upper).sum(1)),
         replanned=replanned,
         start=start,
-        relaxations=(),
-        rough=lambda: None,
-        thrifty=None,
     )

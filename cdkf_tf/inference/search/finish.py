@@ -90,8 +90,8 @@ def finish(objective: Objective, point: Points, deadline: float = np.inf) -> Fin
     for turn in range(_ROUNDS):
         planned = objective.planned_at(point.x[0])
         lanes = Lanes.of(planned, 1, unit)
-        if planned is not objective or np.isnan(point.hessian).any():
-            objective, point, before = planned, lanes.measured(lanes.at(point.x)), np.inf
+        if planned is not objective:
+            objective, point, before = planned, lanes.at(point.x).shaped_as(point), np.inf
         point, _, taken = descend(
             lanes, point, TOLERANCE / 10 if turn else 100 * TOLERANCE, deadline
         )

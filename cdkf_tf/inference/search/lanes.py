@@ -41,6 +41,10 @@ class Points(NamedTuple):
         """A copy of some lanes."""
         return Points(*(part[which] for part in self))
 
+    def shaped_as(self, other: "Points") -> "Points":
+        """The same with the Hessians of some points nearby, and their coordinates."""
+        return self._replace(width=other.width, hessian=other.hessian)
+
     def put(self, which: np.ndarray, points: "Points") -> None:
         """Overwrite some lanes."""
         for whole, part in zip(self, points, strict=True):
@@ -127,7 +131,8 @@ class Lanes(NamedTuple):
         kept *= self.signed & onward
         coordinates = Coordinates(self.anchor, np.maximum(self.width_at(x, points.gradient), kept))
         stretch = coordinates.stretch(x)
-        steps = np.fmin(_STEP * stretch, _STEP_IN_ERRORS * errors)
+        # As powers of two they mostly come out the same, if one point is measured again.
+        steps = np.exp2(np.round(np.log2(np.fmin(_STEP * stretch, _STEP_IN_ERRORS * errors))))
         steps = np.minimum(np.maximum(steps, _LEAST_STEP * abs(x)), (self.upper - self.lower) / 4)
         steps = np.where(x + 2 * steps <= self.upper, steps, -steps)
         quotients = self._quotients(points, steps)

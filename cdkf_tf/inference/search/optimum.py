@@ -30,6 +30,7 @@ class Optimum:
         self, objective: Objective, point: Points, unit: Array | float = 0.0, *, snap: bool = True
     ) -> None:
         self.objective = objective
+        self._seen: dict[bytes, tuple[float, Array]] = {}
         self._measure(point, unit)
         found = self._units()
         if ((found > 3 * self.unit) | (3 * found < self.unit)).any():
@@ -41,7 +42,7 @@ class Optimum:
 
     def _measure(self, point: Points, unit: Array | float, *, central: bool = False) -> None:
         self.lanes = Lanes.of(self.objective, 1, unit)
-        self.point = self.lanes.measured(point, central=central)
+        self.point = self.lanes._replace(function=self._recall).measured(point, central=central)
         self.pattern, self.unit = self.lanes.pattern, self.lanes.unit[0]
         self.x, self.chi = point.x[0], float(point.chi[0])
         self.stretch = self.lanes.coordinates(self.point).stretch(point.x)[0]
@@ -50,6 +51,15 @@ class Optimum:
         self.inside = (self.objective.lower < self.x) & (self.x < self.objective.upper)
         for name in ("step", "pivots"):
             vars(self).pop(name, None)
+
+    def _recall(self, points: Array, _: np.ndarray) -> tuple[Array, Array]:
+        """The objective, which is asked only about points that it has not been asked about."""
+        keys = [x.tobytes() for x in points]
+        if new := [k for k, key in enumerate(keys) if key not in self._seen]:
+            for k, chi, gradient in zip(new, *self.objective(points[new]), strict=True):
+                self._seen[keys[k]] = chi, gradient
+        values, gradients = zip(*(self._seen[key] for key in keys), strict=True)
+        return np.array(values), np.array(gradients)
 
     def _units(self) -> Array:
         """For a parameter that is small beside its error, how far it must go to be clearly felt.
@@ -150,10 +160,15 @@ class Optimum:
             held[rows[np.arange(len(rows)), first]] = True
 
     @property
+    def is_determined(self) -> bool:
+        """Whether no parameter is on a bound, or along a flat direction."""
+        varied = self.objective.lower < self.objective.upper
+        return not ((varied & ~self.inside).any() or self.pivots.any())
+
+    @property
     def is_doubtful(self) -> bool:
         """Whether this is anything but an ordinary optimum within the bounds."""
-        varied = self.objective.lower < self.objective.upper
-        return bool((varied & ~self.inside).any() or self.pivots.any() or self.fault())
+        return not self.is_determined or self.fault() is not None
 
     def corners(self) -> np.ndarray:
         """Which parameters lie where their slope jumps from falling to rising.

@@ -11,17 +11,15 @@ from cdkf_tf.inference.estimate import Estimate, Maximum
 from cdkf_tf.inference.objective import NOTICEABLE, Objective
 from cdkf_tf.inference.search import notes
 from cdkf_tf.inference.search.coordinates import DECADE, Coordinates
-from cdkf_tf.inference.search.descent import Outcome, descend
+from cdkf_tf.inference.search.descent import Outcome
 from cdkf_tf.inference.search.finish import Finished, finish
-from cdkf_tf.inference.search.lanes import Lanes, Points
+from cdkf_tf.inference.search.lanes import Points
 from cdkf_tf.inference.search.notes import OUT_OF_TIME
 from cdkf_tf.inference.search.optimum import Optimum
+from cdkf_tf.inference.search.routes import PASSES, SAME_MAXIMUM, Reached, Routes, exact
 from cdkf_tf.inference.search.verdict import Verdict, judge
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
-
-SAME_MAXIMUM = 10 * NOTICEABLE
-"""Rough ends that are this close in ln L belong to one maximum."""
 
 # Fifteen restarts miss a maximum that draws a quarter of all starts about once in a hundred fits.
 _MOST_RESTARTS, _FEWEST_RESTARTS = 15, 2
@@ -31,12 +29,8 @@ _RESTARTS_WORK = 1e7
 # A bound alone is a weak sign of trouble, and draws restarts only if that work would pay for so
 # many. They then take under a second.
 _CHEAP = 50
-# Each of these passes starts with a new Hessian and a new plan. They end once one gains nothing.
-_PASSES = 6
 # How often a draw is repeated where the function is undefined, and a better point taken up.
 _ATTEMPTS = 10
-# A relaxation's noise has taken the place of a variance that shrank to this share of its start.
-_COLLAPSED = 0.1
 
 
 class Ends(NamedTuple):
@@ -50,9 +44,8 @@ class Ends(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Ends"]) -> "Ends":
         """All the starts of several, in order."""
-        points, outcomes, steps, evaluations = zip(*parts, strict=True)
-        stacks = (np.concatenate(stack) for stack in zip(*points, strict=True))
-        return cls(Points(*stacks), np.concatenate(outcomes), sum(steps), sum(evaluations))
+        reached = Reached.joined([Reached(*one[:3]) for one in parts])
+        return cls(*reached, sum(one.evaluations for one in parts))
 
     def best(self) -> int:
         """The first start that is as good as any, so that rounding does not choose among equals."""
@@ -94,73 +87,13 @@ def scatter(objective: Objective, count: int, random: np.random.Generator) -> Ar
 
 
 def descend_from(
-    objective: Objective, starts: Array, deadline: float = np.inf, *, passes: int = _PASSES
+    objective: Objective, starts: Array, deadline: float = np.inf, *, passes: int = PASSES
 ) -> Ends:
     """Descend from all the starts at once. A start that is sure to be finished needs no passes."""
     counter = _Counter(objective)
     with np.errstate(all="ignore"):
-        points, outcomes, steps = _descend(counter.objective, starts, deadline, passes)
-        if objective.relaxations:
-            # Each start also goes by way of the relaxations, and keeps the better of its ends.
-            others = _relaxed(counter.objective, starts, deadline)
-            found, ended, more = _descend(counter.objective, others, deadline, passes)
-            points, found, steps = _exact(objective, points), _exact(objective, found), steps + more
-            for rows in np.split(np.arange(len(others)), 2):
-                better = found.chi[rows] < points.chi - NOTICEABLE
-                points.put(better, found.take(rows[better]))
-                outcomes[better] = ended[rows[better]]
-    return Ends(points, outcomes, steps, counter.count)
-
-
-def _exact(objective: Objective, points: Points) -> Points:
-    """A copy with values that can be compared: far from the start, the plan may have been poor."""
-    points, defined = points.take(np.arange(points.chi.size)), np.isfinite(points.chi)
-    if objective.exact is not None and defined.any():
-        points.chi[defined] = objective.exact(points.x[defined])
-    return points
-
-
-def _descend(
-    objective: Objective, starts: Array, deadline: float, passes: int
-) -> tuple[Points, np.ndarray, int]:
-    """A trust region or an updated Hessian can stop a descent early, so it is taken up again."""
-    lanes = Lanes.of(objective, len(starts))
-    points, outcomes, steps = descend(
-        lanes, _near(objective, starts, deadline), NOTICEABLE / 10, deadline
-    )
-    going = np.flatnonzero(np.isfinite(points.chi) & (outcomes != Outcome.OUT_OF_TIME))
-    for _ in range(passes):
-        if not going.size:
-            break
-        own = lanes.take(going)
-        again = descend(own, own.measured(points.take(going)), NOTICEABLE / 10, deadline)
-        gained = again[0].chi < points.chi[going] - SAME_MAXIMUM
-        points.put(going, again[0])
-        outcomes[going], going, steps = again[1], going[gained], steps + again[2]
-    return points, outcomes, steps
-
-
-def _near(objective: Objective, starts: Array, deadline: float) -> Points:
-    """The starts, or where a rough function leads from them, with the Hessians that it found."""
-    lanes, rough = Lanes.of(objective, len(starts)), objective.rough()
-    points = lanes.at(starts.copy())
-    if rough is not None:
-        cheap = Lanes.of(replace(objective, function=rough), len(starts))
-        led = descend(cheap, cheap.at(starts), SAME_MAXIMUM, deadline)[0]
-        there = lanes.at(led.x)._replace(width=led.width, hessian=led.hessian)
-        better = there.chi < points.chi
-        points.put(better, there.take(better))
-    return points
-
-
-def _relaxed(objective: Objective, starts: Array, deadline: float) -> Array:
-    """Where the relaxations lead, and then the same with what collapsed back at its start."""
-    x, anchor = starts, objective.anchor
-    for function in objective.relaxations:
-        lanes = Lanes.of(replace(objective, function=function), len(starts))
-        x = descend(lanes, lanes.at(x), SAME_MAXIMUM, deadline)[0].x
-    collapsed = np.abs(x - anchor) < _COLLAPSED * np.abs(starts - anchor)
-    return np.vstack([x, np.where(collapsed, starts, x)])
+        found = Routes(counter.objective, deadline, passes).best_from(starts)
+    return Ends(*found, counter.count)
 
 
 def estimate_from(objective: Objective, x: Array, deadline: float = np.inf) -> Estimate:
@@ -238,7 +171,7 @@ def _finish_best(
     objective: Objective, ends: Ends, deadline: float, known: Finished | None = None
 ) -> tuple[Ends, Finished]:
     """Finish the best end, unless it is no better than a `known` one."""
-    points = _exact(objective, ends.points) if ends.outcomes.size > 1 else ends.points.take([0])
+    points = exact(objective, ends.points) if ends.outcomes.size > 1 else ends.points.take([0])
     while True:
         best = ends._replace(points=points).best()
         if known is not None and not points.chi[best] < known.optimum.chi - NOTICEABLE:

@@ -29,6 +29,10 @@ class Conditional:
         self._kernels = kernels
         self._likelihoods: dict[int, Likelihood] = {}
 
+    def on(self, batch: Batch) -> "Conditional":
+        """The same for other records."""
+        return Conditional(self.engine, batch, self._kernels)
+
     @functools.cached_property
     def _wide(self) -> Wide | None:
         return wide_for(self.engine, self.batch, self._kernels)

@@ -1,10 +1,11 @@
 """The marginal likelihood: a Likelihood with the random effects integrated out."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cdkf_tf.data.batch import Batch
+from cdkf_tf.engines import pilots
 from cdkf_tf.engines.protocol import Evaluation, Likelihood, Status, Total
 from cdkf_tf.inference.objective import NOTICEABLE
 from cdkf_tf.likelihood.effects import modes
@@ -14,6 +15,7 @@ from cdkf_tf.likelihood.effects.modes import Modes
 from cdkf_tf.likelihood.effects.refinement import (
     IMBALANCE,
     MARGIN,
+    Refined,
     choose_levels,
     matched,
     total_error,
@@ -41,13 +43,16 @@ class Quadrature(NamedTuple):
     modes: Modes
     placed: Modes
     """The same, with the centres and the scales of the nodes."""
-    levels: np.ndarray
     steps: Any
     """The solver's."""
+    levels: np.ndarray
     found: Integrals
     """At the point that it was made for."""
     errors: Array
     """Of each record's chi there."""
+    finer: Integrals
+    checked: np.ndarray
+    """See `Refined`."""
 
     @property
     def size(self) -> int:
@@ -55,7 +60,7 @@ class Quadrature(NamedTuple):
         return int(rules_for(self.modes.at.shape[1]).sizes[self.levels[self.modes.case]].sum())
 
 
-class Marginal:
+class Marginal(Likelihood):
     """See `Likelihood`. The gradient is by the parameters at the positions `free`.
 
     Near the plan's point the nodes stay still, so chi is smooth and its gradient exact. Further
@@ -156,10 +161,10 @@ class Marginal:
         highest = found.at[np.searchsorted(found.case, records)]
         joint = joint._replace(steps=self._conditional.plan(joint.at(records, highest)))
         placed = matched(joint, found)
-        levels, integrals, errors = choose_levels(joint, placed)
-        if not np.isfinite(integrals.chi).all():
-            raise self._undefined(joint, int(np.argmax(integrals.chi)))
-        return Quadrature(found, placed, levels, joint.steps, integrals, errors)
+        refined = choose_levels(joint, placed)
+        if not np.isfinite(refined.found.chi).all():
+            raise self._undefined(joint, int(np.argmax(refined.found.chi)))
+        return Quadrature(found, placed, joint.steps, *refined)
 
     @np.errstate(all="ignore")
     def exact(self, values: Array) -> Quadrature:
@@ -169,8 +174,8 @@ class Marginal:
             return plan
         if last is None or last[0] is not plan:
             joint = self.joint(values, plan.steps)
-            levels, found, errors = choose_levels(joint, plan.placed, tolerance)
-            last = self._last_exact = plan, plan._replace(levels=levels, found=found, errors=errors)
+            refined = choose_levels(joint, plan.placed, tolerance, Refined(*plan[3:]))
+            last = self._last_exact = plan, plan._replace(**refined._asdict())
         return last[1]
 
     def total(self, values: Array) -> Total:
@@ -217,17 +222,45 @@ class Marginal:
     def observations(self, plan: Quadrature) -> int:
         return self._conditional.observations()
 
-    def thrifty(self, plan: Quadrature) -> Likelihood:
-        return self
-
     def rough(self, plan: Quadrature) -> Quadrature | None:
         levels = np.minimum(plan.levels, rules_for(self._parameters.effects.size).usual)
         unchecked = plan.found._replace(imbalance=np.full(self._count, np.inf))
         cheaper = plan._replace(levels=levels, found=unchecked)
         return cheaper if _UNLIKE * cheaper.size < plan.size else None
 
-    def relaxations(self, values: Array) -> Sequence[Likelihood]:
-        return ()
+    def pilot(self) -> tuple[Likelihood, float] | None:
+        batch = self._conditional.batch
+        sizes = pilots.taken(batch.sizes, whole=True)
+        if sizes is None:
+            return None
+        rows = np.flatnonzero(sizes)
+        some = self._conditional.on(Batch([batch.records[row] for row in rows]))
+        return _Pilot(some, self._parameters.free[self._columns], rows), sizes.sum() / batch.t.size
+
+
+class _Pilot(Marginal):
+    """The marginal likelihood of the records at the positions `rows`, given the values of all."""
+
+    def __init__(self, conditional: Conditional, free: np.ndarray, rows: np.ndarray) -> None:
+        super().__init__(conditional, free)
+        self._rows = rows
+
+    def joint(self, values: Array, steps: Any = None) -> Joint:
+        return super().joint(values if values.shape[-2] == 1 else values[..., self._rows, :], steps)
+
+    def __call__(
+        self, values: Array, plan: Quadrature, *, gradient: bool, strict: bool = False
+    ) -> Evaluation:
+        found = super().__call__(values, plan, gradient=gradient, strict=strict)
+        if values.shape[1] == 1:
+            return found
+        padded = [np.zeros((*values.shape[:2], *part.shape[2:]), part.dtype) for part in found]
+        for whole, part in zip(padded, found, strict=True):
+            whole[:, self._rows] = part
+        return Evaluation(*padded)
+
+    def pilot(self) -> None:
+        return None
 
 
 def _laplace(found: Modes, cases: int) -> Array:

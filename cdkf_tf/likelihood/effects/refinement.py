@@ -1,5 +1,8 @@
 """Where each case's nodes are to lie, and how many they must be."""
 
+import copy
+from typing import NamedTuple
+
 import numpy as np
 
 from cdkf_tf.likelihood.effects.conditional import Joint
@@ -78,23 +81,41 @@ def total_error(errors: Array) -> float:
     return max(abs(float(errors.sum())), float(np.linalg.norm(errors)))
 
 
+class Refined(NamedTuple):
+    """A rule for each case."""
+
+    levels: np.ndarray
+    found: Integrals
+    errors: Array
+    finer: Integrals
+    """By the next rule, where that has been tried."""
+    checked: np.ndarray
+    """Where it has."""
+
+
 def choose_levels(
-    joint: Joint, modes: Modes, tolerance: float = np.inf
-) -> tuple[np.ndarray, Integrals, Array]:
-    """The coarsest rule for each case that keeps the tolerance in all, its integral, and its error.
+    joint: Joint, modes: Modes, tolerance: float = np.inf, earlier: Refined | None = None
+) -> Refined:
+    """The coarsest rule for each case that keeps the tolerance in all, from `earlier` ones on.
 
     Two rules can agree by chance, or where both miss the same part. The imbalance shows that.
     """
     sizes, count = rules_for(joint.effects.size).sizes, len(joint.records)
     if tolerance == np.inf:
         sizes = sizes[sizes <= min(_NODES_BY_SQUARE * joint.effects.size**2, MOST_NODES)]
-    levels, last, errors = np.zeros(count, int), sizes.size - 1, np.zeros(count)
-    found, finer = integrate(joint, modes, levels, True), integrate(joint, modes, levels + 1, True)
-    wanted = np.isfinite(found.chi)
+    if earlier is None:
+        levels, errors, checked = np.zeros(count, int), np.zeros(count), np.zeros(count, bool)
+        found = integrate(joint, modes, levels, True)
+        earlier = Refined(levels, found, errors, copy.deepcopy(found), checked)
+    levels, found, errors, finer, checked = copy.deepcopy(earlier)
+    last, wanted = sizes.size - 1, np.isfinite(found.chi)
     while wanted.any():
+        # The finest rule has nothing to be checked by, and keeps the error of the one before.
+        open_ = levels < last
+        new = open_ & ~checked
+        finer.put(new, integrate(joint, modes.take(new[modes.case]), levels + new, True))
         change = found.chi - finer.chi
         least = np.minimum(found.imbalance, finer.imbalance) / IMBALANCE
-        open_ = levels < last
         errors[open_] = np.copysign(np.maximum(np.abs(change), least), change)[open_]
         size = np.abs(errors)
         # The imbalance is also the error of a slope, which the search feels.
@@ -105,9 +126,5 @@ def choose_levels(
             wanted = open_ & (size >= max(MARGIN * tolerance / count, usual / 2))
         levels += wanted
         found.put(wanted, finer)
-        # The finest rule has nothing to be checked by, and keeps the error of the one before.
-        checked = wanted & (levels < last)
-        finer.put(
-            checked, integrate(joint, modes.take(checked[modes.case]), levels + checked, True)
-        )
-    return levels, found, errors
+        checked = open_ & ~wanted
+    return Refined(levels, found, errors, finer, checked)

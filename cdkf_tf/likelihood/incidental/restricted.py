@@ -74,19 +74,11 @@ class Restriction:
             other = objective.replanned(x)
             return None if other is None else self.added_to(other)
 
-        def exact(points: Array) -> Array:
-            assert objective.exact is not None
-            return objective.exact(points) + own(points)[0]
-
-        function = functools.partial(_sum, objective.function, own)
-        return replace(
-            objective,
-            function=function,
+        exact = objective.exact
+        return objective.with_function(
+            functools.partial(_sum, objective.function, own),
             replanned=replanned,
-            exact=exact,
-            relaxations=(),
-            rough=lambda: None,
-            thrifty=None,
+            exact=exact and (lambda points: exact(points) + own(points)[0]),
         )
 
 

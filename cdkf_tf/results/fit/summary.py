@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cdkf_tf.inference.profile.intervals import Intervals, normal_quantile
-from cdkf_tf.inference.search.starts import SAME_MAXIMUM
+from cdkf_tf.inference.search.routes import SAME_MAXIMUM
 from cdkf_tf.parameters.declared import split_name
 from cdkf_tf.results.fit.derived import MARGINAL, PROFILED
 from cdkf_tf.results.fit.findings import SAME_OPTIMUM, SUMMARY_LEVEL, Findings
