@@ -67,15 +67,15 @@ def evaluate(
 
     Without `quick`, go straight to the square-root filter.
     """
-    n, m = discretisation.structure.n, discretisation.structure.m
+    structure = discretisation.structure
+    n, m = structure.n, structure.m
     discretisation.admit(batch, n * (n + 1))
     steps = discretisation.arrange(batch, values)
     result = None
     if quick and (chosen is None or data_for(steps, chosen, "plain").tail):
-        for path in quick_paths(steps, n, is_diffuse=chosen is not None):
+        paths = quick_paths(steps, n, is_diffuse=chosen is not None)
+        for path in ["certain"] if "steady" in paths and structure.is_certain else paths:
             result = run(discretisation, steps, values, path, gradient, chosen)
-            if not math.isfinite(result.chi):  # Where there is no model, no other filter will do.
-                discretisation.structure.evaluate(values)
             if result.criterion.held_from >= 0:
                 break
     if result is None or not _is_safe(result, chosen):
@@ -85,8 +85,8 @@ def evaluate(
     if gradient:
         # TensorFlow gives sqrt(th)² the gradient 0 at th = 0. Just beside zero it is right.
         beside = discretisation.beside_zero(values, result.gradient == 0)
-        if beside is not None and not discretisation.structure.traits.is_smooth:
-            moved = (beside != values)[discretisation.structure.parameters.free]
+        if beside is not None and not structure.traits.is_smooth:
+            moved = (beside != values)[structure.parameters.free]
             again = run(discretisation, steps, beside, result.path, True, chosen)
             result.gradient[moved] = again.gradient[moved]
         discretisation.require_gradient(result.gradient, values)
@@ -146,7 +146,9 @@ def run(
     header = vector[:_HEADER].tolist()
     status, result = SolverReport(*header[:_STATUS]), Criterion(*header[_STATUS:])
     discretisation.require_finished(bool(status.finished))
-    position = _HEADER
+    # No other filter would do better with Transitions that are not finite.
+    discretisation.require_finite(values, vector[_HEADER])
+    position = _HEADER + 1
     for name in structure.varying_covariances:
         shape = getattr(structure.declared, name).shape
         matrix = vector[position : position + shape[0] ** 2].reshape(shape)
@@ -191,4 +193,5 @@ def _graph(
     result, by_system = of_system(discretisation, system, wanted, data, path)
     gradient = tape.gradient(tf.nest.flatten(system), values, tf.nest.flatten(by_system), _ZERO)
     covariances = [getattr(matrices, name) for name in structure.varying_covariances]
-    return pack((status, result, covariances, gradient))
+    total = tf.add_n([tf.reduce_sum(part) for part in tf.nest.flatten(system)])
+    return pack((status, result, total, covariances, gradient))

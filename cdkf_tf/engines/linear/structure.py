@@ -95,6 +95,11 @@ class Structure:
         self.is_diffuse = bool(self.diffuse.any())
         self.declared = self.evaluate(parameters.values)
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether the state is known exactly at all times, whatever the parameters."""
+        return self.zeros >= {"G", "x0_cov"} and not self.is_diffuse
+
     def unchecked(self, values: Array) -> Matrices:
         """The matrices as arrays, whether or not they make a model."""
         with self.blaming(values):

@@ -1,5 +1,6 @@
 """Any filter's criterion with its gradient by the Transitions and the sensor."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ SHORT = 768
 _FILTERS: dict[str, Callable[[Transition, Sensor, Data], Criterion]] = {
     "plain": plain.criterion,
     "steady": steady.criterion,
+    "certain": functools.partial(steady.criterion, is_certain=True),
     "doubling": doubling.criterion,
 }
 _ZERO = tf.UnconnectedGradients.ZERO

@@ -20,15 +20,23 @@ _STILL = 1e-12
 _FORGOTTEN = 1e-11
 
 
-def criterion(table: Transition, sensor: Sensor, data: Data) -> Criterion:
+def criterion(
+    table: Transition, sensor: Sensor, data: Data, *, is_certain: bool = False
+) -> Criterion:
     """Return chi, with the sample from which the gain was held.
 
     Where the gain does not settle, the plain loop takes the whole record. If the record is too long
     for that, `held_from` is -1 and chi means nothing.
+
+    If the state `is_certain`, with Q = 0 whatever the parameters, the gain is zero from the start,
+    however slow the model is. The gradient by Q then means nothing.
     """
     samples, index = tf.nest.map_structure(lambda a: a[:LONGEST_HEAD], (data.samples, data.index))
     head = data._replace(samples=samples, index=index, count=tf.minimum(data.count, LONGEST_HEAD))
-    held_from, settled = _count_until_steady(table, sensor, head)
+    if is_certain:
+        held_from, settled = head.regular_from + 1, tf.constant(True)
+    else:
+        held_from, settled = _count_until_steady(table, sensor, head)
     usable = settled | (held_from == data.count)
     first = plain.run(table, sensor, head._replace(count=tf.where(usable, held_from, 0)))
 

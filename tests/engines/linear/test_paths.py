@@ -195,3 +195,41 @@ def test_a_short_record_runs_as_one_kernel(solver, start, hold, delay, monkeypat
     value, gradient = Model(**spec, th=th, solver=solver).loglik_and_grad(Record(*data))
     assert value == pytest.approx(expected(th), rel=1e-9)
     assert_allclose(gradient, reference.derivative(expected, th), rtol=1e-6)
+
+
+@pytest.mark.parametrize("slowest", [0.05, 1e-9, 0, -0.01])
+def test_a_state_without_noise_is_only_carried_along_however_slow_it_is(slowest):
+    random, N = np.random.default_rng(0), 600
+    F = np.triu(random.normal(size=(10, 10)), 1) / 3 - np.diag([slowest, *np.linspace(0.5, 2, 9)])
+    C, H = random.normal(size=(10, 2)), random.normal(size=(3, 10))
+    model = Model(
+        F=lambda th: th[0] * F,
+        C=C,
+        G=0,
+        H=H,
+        x0_mean=lambda th: th[1] * np.ones(10),
+        x0_cov=0,
+        w_cov=1,
+        v_cov=lambda th: th[2] ** 2,
+        th=[1, 2, 0.5],
+        solver="exact",
+    )
+    t, u = 0.1 * np.arange(N), random.normal(size=(2, N))
+    step = linalg.expm(0.1 * np.block([[F, C], [np.zeros((2, 12))]]))[:10]
+    x = np.full((10, N), 2.0)
+    for k in range(1, N):
+        x[:, k] = step @ np.append(x[:, k - 1], u[:, k - 1])
+    errors = random.normal(0, 0.5, (3, N))
+    errors[0, :5] = np.nan
+    result = compare(model, Record(t, u, H @ x + errors))
+    assert result.path == "certain"
+    assert result.chi == pytest.approx(np.nansum(2 * errors**2 + np.log(2 * np.pi * 0.25) / 2))
+
+
+@pytest.mark.parametrize("rate", [1e45, 1e308])
+def test_where_there_are_no_transitions_no_other_filter_is_tried(wide, rate, monkeypatch):
+    tried, run = [], point.run
+    monkeypatch.setattr(point, "run", lambda *given: tried.append(given[3]) or run(*given))
+    record = Record(0.1 * np.arange(601), np.ones((2, 601)), np.ones((3, 601)))
+    assert wide.loglik_at(record, [wide.th * [1, rate, 1, 1, 1, 1, 1]]) == -np.inf
+    assert tried == ["doubling"]
