@@ -77,7 +77,7 @@ def check(matrices: Matrices) -> Check:
     """Test the four assumptions."""
     F, C, G, H = matrices.F, matrices.C, matrices.G, matrices.H
     return Check(
-        tuple(map(complex, unstable(_modes(F)))),
+        _undamped(F),
         _unreached(F, C) if C.size else (),
         _unreached(F, G),
         _unreached(F.T, H.T),
@@ -100,6 +100,20 @@ def _modes(F: Array) -> np.ndarray:
 
     n = len(F)
     return control.ss(F, np.zeros((n, 1)), np.zeros((1, n)), 0).poles()
+
+
+def _undamped(F: Array) -> tuple[complex, ...]:
+    """The modes that do not decay.
+
+    Beside a far faster mode any decay is as small as rounding could be. It is real all the same if
+    copies of F, whose entries differ in the thirteenth digit, agree on it.
+    """
+    doubted, random = unstable(_modes(F)), np.random.default_rng(0)
+    decays = doubted.real < -_SHAKE * np.abs(doubted)
+    for _ in range(2):
+        others = _modes(F * (1 + _SHAKE * random.normal(size=F.shape)))
+        decays &= np.abs(doubted[:, None] - others).min(1) < float(_AGREEMENT) * -doubted.real
+    return tuple(map(complex, doubted[~decays]))
 
 
 def _unreached(F: Array, B: Array) -> tuple[complex, ...]:

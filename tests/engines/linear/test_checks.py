@@ -124,3 +124,20 @@ def test_statespace_without_an_input():
     assert [M.item() for M in control.ssdata(system)] == [-2, 0, 3, 0]
     free = control.ss(-np.eye(2), np.zeros((2, 0)), np.eye(2), np.zeros((2, 0)))
     assert "r = 0" in repr(Model.from_statespace(free, 1, 1))
+
+
+@pytest.mark.parametrize("fast", [1e3, 1e15, 1e25])
+@pytest.mark.parametrize(
+    ("slow", "undamped"),
+    [
+        ([[-1, 1], [0.3, -0.5]], 0),
+        ([[0, 1], [-4, -0.1]], 0),
+        ([[-0.7, 0.7], [0.3, -0.3]], 1),
+        ([[0, 1], [-4, 0]], 2),
+        ([[0.3, 1.1], [-4, -0.3]], 2),
+    ],
+)
+def test_a_fast_lag_does_not_change_which_modes_decay(slow, undamped, fast):
+    F = np.zeros((3, 3))
+    F[:2, :2], F[2] = slow, [fast, 0, -fast]
+    assert len(check(F, [1, 0, 0]).unstable_modes) == undamped
