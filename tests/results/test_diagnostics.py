@@ -177,3 +177,12 @@ def test_heavy_tails_from_wrong_dynamics_do_not_suggest_a_robust_fit(model, erro
 
 def test_two_valued_noise_has_light_tails_however_long():
     assert all(residual_tests.shape(np.resize([-1.0, 1.0], n)).tails < 0 for n in (10, 50, 5000))
+
+
+@pytest.mark.filterwarnings("ignore:.*kurtosistest")
+@pytest.mark.parametrize("n", [8, 20, 300, 1_000_000])
+def test_skew_and_tails_are_scipys(n):
+    random = np.random.default_rng(0)
+    for z in random.normal(size=n), random.exponential(size=n), random.standard_t(4, n):
+        expected = stats.skewtest(z).statistic, stats.kurtosistest(z).statistic
+        assert residual_tests.shape(z) == pytest.approx(expected, rel=1e-7)

@@ -71,7 +71,8 @@ assert gc.isenabled() and os.environ["TF_FORCE_GPU_ALLOW_GROWTH"] == "true"
 model = cdkf_tf.Model(lambda th: -th[0], 1, 1, 1, 0, 1, 0.01, 0.01, th=[1], solver="exact")
 t, u = np.arange(100) * 0.1, np.sin(np.arange(100))
 data = cdkf_tf.Record(t, u, model.sim(u, t, seed=0).y)
-model.smooth(data, model.fit(data).th)
+fit = model.fit(data)
+model.smooth(data, fit.th), str(fit)
 print(*imported())
 from tensorflow.keras.layers import Dense
 import tensorflow as tf

@@ -5,7 +5,6 @@ statistics are several times too small, so a small p-value must be borne out by 
 law holds that far out.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -116,19 +115,36 @@ class Shape(NamedTuple):
 
 
 def shape(z: Array) -> Shape:
-    """By D'Agostino's (1970) and by Anscombe and Glynn's (1983) transformations."""
-    from scipy import stats
-
+    """Of at least 8 values. SciPy has both tests, but importing them takes longer than a fit."""
     if np.ptp(z) <= _NO_SPREAD:
         return Shape(0.0, -np.inf)
     z = z - z.mean()
-    with warnings.catch_warnings():
-        # Some versions warn below 20 values, where the second test of `normality` guards it.
-        warnings.filterwarnings("ignore", ".*kurtosistest")
-        skew, tails = stats.skewtest(z).statistic, stats.kurtosistest(z).statistic
+    z = z / z.std()
+    skewness, kurtosis = float(np.mean(z**3)), float(np.mean(z**4))
+    tails = _normal_kurtosis(kurtosis, z.size)
     # The transformation has a pole, beyond which the lightest tails of all come out as heavy.
-    is_light = np.mean(z**4) < 2 * np.mean(z**2) ** 2
-    return Shape(float(skew), float(-abs(tails) if is_light else tails))
+    return Shape(_normal_skewness(skewness, z.size), -abs(tails) if kurtosis < 2 else tails)
+
+
+def _normal_skewness(skewness: float, n: int) -> float:
+    """D'Agostino (1970): Johnson's curve with the variance and kurtosis of a sample's skewness."""
+    variance = 6 * (n - 2) / ((n + 1) * (n + 3))
+    kurtosis = 18 * (n * n + 27 * n - 70) / (variance * (n + 5) * (n + 7) * (n + 9))
+    excess = np.sqrt(2 * (kurtosis - 1)) - 2
+    return float(
+        np.arcsinh(skewness * np.sqrt(excess / variance / 2)) / np.sqrt(np.log1p(excess) / 2)
+    )
+
+
+def _normal_kurtosis(kurtosis: float, n: int) -> float:
+    """Anscombe and Glynn (1983): an inverse χ² with three moments of a sample's kurtosis."""
+    mean = 3 * (n - 1) / (n + 1)
+    spread = n * (n - 2) * (n - 3) / ((n + 3) * (n + 5))
+    sd = np.sqrt(24 * spread) / (n + 1)
+    skewness = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 / spread)
+    df = 6 + 8 * (2 + np.hypot(skewness, 2)) / skewness**2
+    ratio = (1 - 2 / df) / (1 + (kurtosis - mean) / sd * np.sqrt(2 / (df - 4)))
+    return float((1 - 2 / (9 * df) - np.cbrt(ratio)) / np.sqrt(2 / (9 * df)))
 
 
 def normality(z: Array) -> Outcome:
