@@ -141,3 +141,15 @@ def test_a_prediction_that_leaves_the_model_does_not_end_the_profile(kink, metho
 
     ends = intervals.confidence(*fitted(formula, [0.1, 0]), 0.95, method).ends
     assert_allclose(ends[0], 2 * Z * BOTH, rtol=0.01)
+
+
+@pytest.mark.parametrize(("power", "least"), [(2, 1e-28), (1, 1e-12), (3, 1e-40)])
+def test_an_interval_does_not_end_where_only_the_numbers_do(power, least):
+    """A capacity that goes to 0 hides any noise, but cannot be computed below the `least`."""
+
+    def formula(capacity, noise, mean):
+        value = capacity * (1 + noise**power) + (mean - 3) ** 2
+        return np.where(capacity.real < least, np.nan, value + 1e-3 * noise / (1 + noise))
+
+    objective, estimate = fitted(formula, [1, 1, 1], [0, 0, -INF])
+    assert intervals.confidence(objective, estimate, 0.95).ends[1].tolist() == [0, INF]
