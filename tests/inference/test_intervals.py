@@ -153,3 +153,10 @@ def test_an_interval_does_not_end_where_only_the_numbers_do(power, least):
 
     objective, estimate = fitted(formula, [1, 1, 1], [0, 0, -INF])
     assert intervals.confidence(objective, estimate, 0.95).ends[1].tolist() == [0, INF]
+
+
+@pytest.mark.parametrize("start", [1, 1e-12])
+def test_a_parameter_that_ran_off_comes_back_however_far_it_went(start):
+    objective, estimate = fitted(lambda a, b: a + (b - 3) ** 2 + 0 * np.log(a), [start, 1], 0)
+    ends = intervals.confidence(objective, estimate, 0.95).ends[0]
+    assert_allclose(ends, [0, Z**2 / 2], rtol=1e-2)

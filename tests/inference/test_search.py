@@ -314,3 +314,11 @@ def test_further_starts_explore_all_the_readings_and_not_the_pilot():
     )
     ends = descend_from(objective, np.array([[2.0], [-1.2]]))
     assert_allclose(ends.points.x, [[1], [-1]], atol=1e-3)
+
+
+def test_what_a_pilot_has_gained_is_kept_when_time_runs_out(monkeypatch):
+    few = objective_of(lambda a: 100 * (a - 1) ** 2, [1e9], readings=100)
+    objective = objective_of(lambda a: 1000 * (a - 1) ** 2, [1e9], readings=1000, pilot=lambda: few)
+    monkeypatch.setattr(time, "time", iter(range(1000)).__next__)
+    estimate = estimate_from(objective, objective.start, deadline=2)
+    assert estimate.fault == OUT_OF_TIME and 1 < estimate.x[0] < 0.5e9

@@ -23,8 +23,7 @@ At worst that leaves a coverage of 92 % for 95. The two must also be the same to
 
 # Nearer to a bound than this many standard errors, the likelihood is asked about the bound itself.
 _NEAR_BOUND = 4.0
-# An end counts as none beyond this many times the estimate, its error and the start. That is half
-# of a double's digits.
+# An end counts as none beyond this many times an estimate's size. It is half of a double's digits.
 _FAR_OUT = 1e8
 # A curve has this many points to each end, and one more at this share of the way.
 _CURVE_POINTS, _CURVE_REACH = 8, 1.15
@@ -174,8 +173,8 @@ class Profiler:
         first = np.where(first[which] == bound[which], blind, first[which])
         ends[which] = seek(branches, which, first, target)
         # So far out, a profile may rise only because another parameter's digits have run out.
-        sizes = np.abs([x - anchor, objective.start[both] - anchor, branches.scale.width]).max(0)
-        return np.where(np.abs(ends - anchor) > _FAR_OUT * sizes, bound, ends)
+        far = np.abs(ends - x) > _FAR_OUT * branches.scale.stretch(x)
+        return np.where(far & ~estimate.undetermined[both], bound, ends)
 
     def warn_if_higher(self) -> None:
         """Say so if any profile has met a noticeably better point than the estimate."""

@@ -92,6 +92,8 @@ def finish(objective: Objective, point: Points, deadline: float = np.inf) -> Fin
         lanes = Lanes.of(planned, 1, unit)
         if planned is not objective:
             objective, point, before = planned, lanes.at(point.x).shaped_as(point), np.inf
+        if np.isnan(point.hessian).any():
+            point = lanes.measured(point)
         point, _, taken = descend(
             lanes, point, TOLERANCE / 10 if turn else 100 * TOLERANCE, deadline
         )

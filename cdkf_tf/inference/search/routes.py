@@ -74,6 +74,8 @@ class Routes(NamedTuple):
             led = self._replace(objective=pilot).best_from(whole.start[None])
         except UndefinedLikelihoodError:  # No plan could be made for it.
             return None
+        if led.outcomes[0] == Outcome.OUT_OF_TIME:
+            return self._direct(self._at(led.points.x)), False
         optimum = Optimum(pilot, led.points) if led.outcomes[0] == Outcome.CONVERGED else None
         # What the pilot leaves undetermined may have run to where nothing pulls it back.
         if optimum is None or not optimum.is_determined:
