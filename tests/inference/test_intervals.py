@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 from cdkf_tf import FitWarning
 from cdkf_tf.inference.profile import intervals
+from cdkf_tf.inference.profile.profiler import parts
 from tests.inference.functions import INF, fitted, normal
 
 Z = stats.norm.ppf(0.975)
@@ -160,3 +161,23 @@ def test_a_parameter_that_ran_off_comes_back_however_far_it_went(start):
     objective, estimate = fitted(lambda a, b: a + (b - 3) ** 2 + 0 * np.log(a), [start, 1], 0)
     ends = intervals.confidence(objective, estimate, 0.95).ends[0]
     assert_allclose(ends, [0, Z**2 / 2], rtol=1e-2)
+
+
+@pytest.mark.parametrize("apart", [0, 1e-15, 1e-9])
+@pytest.mark.parametrize("lower", [0, -INF])
+def test_two_visits_to_one_place_do_not_send_the_next_guess_astray(apart, lower):
+    """They differ by the search's tolerance, which says nothing of where the valley leads."""
+    objective, estimate = fitted(lambda a, b: (a - 3) ** 2 + 50 * (b - a) ** 2, [1, 1], lower)
+    tried = []
+    watched = replace(objective, function=lambda x: (tried.append(x), objective.function(x))[1])
+    with np.errstate(all="ignore"):
+        profiler = intervals.Profiler(watched, estimate, intervals.QUICK)
+        branches = profiler.branches(*parts(profiler.optimum, np.array([True, False])))
+        upward = np.array([1])
+        for x in ([3.5, 3.5], [3.5 + apart, 3.5001]):
+            point = branches.lanes.take(upward).at(np.array([x]))
+            branches.advance(upward, point.shaped_as(branches.inner.take(upward)))
+        tried.clear()
+        found = branches.visit(upward, np.array([4.0]))
+    assert_allclose(found.x, [[4, 4]], atol=2e-3)
+    assert_allclose(np.vstack(tried), 4, atol=0.1)

@@ -148,9 +148,13 @@ class Branches:
 
     def advance(self, which: np.ndarray, points: Points) -> None:
         """Take these points as the ones that their branches have come to."""
-        moved = (points.x != self.inner.x[which])[self._held[which]]
-        self._other[which[moved]] = self.inner.x[which[moved]]
+        before, held = self.inner.x[which], self._held[which]
+        self._other[which] = before
         self.inner.put(which, points)
+        # The line through two points at one place would follow their errors, and not the branch.
+        still = np.abs(self._scale(which).between(before[held], points.x[held])) < _TANGENT_STEP
+        if still.any():
+            self.restart(which[still], points.take(still))
 
     def restart(self, which: np.ndarray, points: Points) -> None:
         """The same for points that lie in another valley, so that the earlier ones mislead."""
