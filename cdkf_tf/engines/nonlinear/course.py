@@ -172,7 +172,7 @@ class Course:
         """The rows that `run` gives for as many points at a time as have room, K×records×…."""
         count = len(self.batch.records)
         points, most = len(stacks[0]), self._room // count
-        if self.is_worth_a_core(points // 2):
+        if points // 2 * self.batch.count * self.structure.n**2 >= _WORTH_A_CORE:
             most = min(most, -(-points // cores.count()))
 
         def some(first: int) -> Array:
@@ -181,10 +181,6 @@ class Course:
             return rows.reshape(-1, count, *rows.shape[1:])
 
         return np.concatenate(cores.share(some, range(0, points, most)))
-
-    def is_worth_a_core(self, points: int) -> bool:
-        """Whether filtering at so many points takes much longer than waking a thread."""
-        return points * self.batch.count * self.structure.n**2 >= _WORTH_A_CORE
 
     def control(self, tolerance: float) -> Control:
         """What tells the solver to keep this tolerance, within the model's limits."""

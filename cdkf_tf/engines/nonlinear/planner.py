@@ -3,18 +3,15 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cdkf_tf.engines import cores
 from cdkf_tf.engines.nonlinear import failures, passes
 from cdkf_tf.engines.nonlinear.accuracy import FINEST, ROUNDS, Plan, allowance, first_tolerance
 from cdkf_tf.engines.nonlinear.course import Course
 from cdkf_tf.engines.nonlinear.passes import ALWAYS, NEVER, Found, Window
 from cdkf_tf.kernels.nonlinear import rk4
-from cdkf_tf.kernels.nonlinear.sweep import Swept
 from cdkf_tf.support.arrays import Array
 from cdkf_tf.support.errors import UndefinedLikelihoodError
 
@@ -84,7 +81,8 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
     """
     wish, chosen = Plan(first_tolerance(course), course.ones), None
     for turn in range(ROUNDS + 1):
-        swept, ready = _survey(course, values, wish, blur, full)
+        with passes.compiling(course, values):
+            swept = passes.survey(course, values, wish, blur)
         if chosen is not None and int(swept.progress.failed) >= 0:
             break
         failures.require_finished(course, values, swept.progress)
@@ -95,7 +93,7 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
         alone = full == ALWAYS and len(course.batch.records) == 1
         window = (reference - allowed, reference + allowed) if alone else full
         plan = Plan.of(wish.tolerance, counts)
-        chosen = Chosen(plan, ready or _at(course, values, plan, blur, window), reference)
+        chosen = Chosen(plan, _at(course, values, plan, blur, window), reference)
         excess = chosen.doubt(course) / allowed
         if not excess:
             return chosen
@@ -113,26 +111,6 @@ def _choose_steps(course: Course, values: Array, blur: float, full: Window) -> C
             break
     assert chosen is not None
     return chosen._replace(found=_at(course, values, chosen.plan, blur, full))
-
-
-def _survey(
-    course: Course, values: Array, wish: Plan, blur: float, window: Window
-) -> tuple[Swept, Found | None]:
-    """The survey, and what its steps give if another core has found that meanwhile.
-
-    Near the last point that a long record was filtered at, it mostly takes the same steps again.
-    """
-    last = course.batch.memo.get(_survey, dict)
-    guess = last.get("plan") if wish.most == 1 else None
-    jobs: list[Callable[[], Any]] = [lambda: passes.survey(course, values, wish, blur)]
-    if guess is not None:
-        jobs.append(lambda: _at(course, values, guess, blur, window))
-    with passes.compiling(course, values):
-        swept, *found = cores.share(lambda job: job(), jobs)
-    counts = swept.emitted[0].numpy()
-    worth = cores.count() > 1 and course.is_worth_a_core(1) and counts.mean() < 2
-    last["plan"] = Plan.of(wish.tolerance, counts) if worth else None
-    return swept, found[0] if guess and np.array_equal(counts, guess.counts) else None
 
 
 def _focused(plan: Plan, errors: Array, most: int) -> Plan:
