@@ -26,6 +26,8 @@ from cdkf_tf.support.arrays import Array
 
 # On fewer regular samples than this, finding the steady gain costs more than it saves.
 _STEADY_FROM = 500
+# With more outputs than this, what it saves in each sample grows with the square of their number.
+_FEW_OUTPUTS = 4
 # Up to this many samples for each state, following the gain costs more than a second pass.
 _DOUBLING_PER_STATE = 150
 _FEWEST_DOUBLING_STATES = 9
@@ -73,7 +75,7 @@ def evaluate(
     steps = discretisation.arrange(batch, values)
     result = None
     if quick and (chosen is None or data_for(steps, chosen, "plain").tail):
-        paths = quick_paths(steps, n, is_diffuse=chosen is not None)
+        paths = quick_paths(steps, n, m, is_diffuse=chosen is not None)
         for path in ["certain"] if "steady" in paths and structure.is_certain else paths:
             result = run(discretisation, steps, values, path, gradient, chosen)
             if result.criterion.held_from >= 0:
@@ -93,10 +95,11 @@ def evaluate(
     return result
 
 
-def quick_paths(steps: Batch, n: int, *, is_diffuse: bool) -> list[str]:
+def quick_paths(steps: Batch, n: int, m: int, *, is_diffuse: bool) -> list[str]:
     """The filters to try in turn. Each but the last says by `held_from` whether it served."""
     head, regular = steps.regular_from, steps.count - steps.regular_from
-    if regular < _STEADY_FROM or head >= min(regular, steady.LONGEST_HEAD):
+    fewest = _STEADY_FROM * min(_FEW_OUTPUTS / m, 1) ** 2
+    if regular < fewest or head >= min(regular, steady.LONGEST_HEAD):
         return ["plain"]
     settles_late = n >= _FEWEST_DOUBLING_STATES and regular <= min(_DOUBLING_PER_STATE * n, BLOCK)
     if settles_late and head <= doubling.LONGEST_HEAD and not is_diffuse:

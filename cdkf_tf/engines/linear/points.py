@@ -31,9 +31,9 @@ from cdkf_tf.support.arrays import Array, covariance_fault
 _MOST_STATES = 8
 # Stacks give each record the room of the longest. This many steps take a few hundred megabytes.
 _MOST_STACKED_STEPS = 2**22
-# Another core takes a share only of this much filtering, in steps times states squared. That
-# takes about as long as waking a thread and calling a graph.
-_WORTH_A_CORE = 10_000
+# Another core takes a share only of this much `work`. That takes about half a millisecond, as
+# waking a thread and calling a graph does.
+_WORTH_A_CORE = 50_000
 _ZERO = tf.UnconnectedGradients.ZERO
 
 
@@ -180,8 +180,8 @@ def _on_steps(
     table[:, :-2], table[:, -2] = values, gradient
     table[:, -1] = 0 if records is None else records % ROOM
     ends = [count] if records is None else np.searchsorted(records, layout.ends).tolist()
-    size = min(max(-(-count // cores.count()), _WORTH_A_CORE // layout.work, 2), ROOM)
-    size = size if structure.traits.vectorises else 1
+    shares = min(max(count * layout.work // _WORTH_A_CORE, 1), cores.count())
+    size = min(max(-(-count // shares), 1), ROOM) if structure.traits.vectorises else 1
     calls = [
         (table[first : min(first + size, end)], *stack)
         for begin, end, stack in zip([0, *ends], ends, layout.stacks, strict=False)
@@ -199,7 +199,7 @@ class _Layout(NamedTuple):
     """Fixes the shapes of the graph."""
     path: str
     work: int
-    """One problem's steps times its states squared."""
+    """One problem's steps, times the square of its states and outputs together."""
     stacks: list[tuple[Any, list[tf.Tensor]]]
     """The Grid, the Data and the anchors' marks, nested and flat."""
     ends: np.ndarray
@@ -228,7 +228,7 @@ def _layout(
     if records is None:
         if steps.length > BLOCK or (chosen and anchors.hand_over(chosen[0], steps)):
             return None
-        path = point.quick_paths(steps, structure.n, is_diffuse=False)[0]
+        path = point.quick_paths(steps, structure.n, structure.m, is_diffuse=False)[0]
         tensors, marked = [steps.tensors], [tf.constant(marks)]
     else:
         length = stacks.stack_length(steps)
@@ -238,10 +238,11 @@ def _layout(
         marked = stacks.split(stacks.by_record(steps, marks))
     nested = [(*one, mark if chosen else ()) for one, mark in zip(tensors, marked, strict=True)]
     shapes = tuple(tuple(part.shape) for part in tf.nest.flatten(nested[0]))
+    each = steps.count // (1 if records is None else len(steps.records))
     return _Layout(
         ("points", path, steps.order, steps.has_impulses, *shapes),
         path,
-        steps.count * structure.n**2 // (1 if records is None else len(steps.records)),
+        each * (structure.n + structure.m) ** 2,
         [(one, tf.nest.flatten(one)) for one in nested],
         ROOM * np.arange(1, len(nested) + 1),
         np.array([[one.rank, one.weakest] for one in chosen]).T,

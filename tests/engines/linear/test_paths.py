@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, stats
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from cdkf_tf import Model, Record
@@ -51,6 +51,22 @@ def test_the_steady_gain_agrees_with_the_plain_loop_and_with_statsmodels(N):
     peer.design, peer.obs_cov, peer.state_intercept = M.H, M.R, Gamma @ record.u
     peer.initialize_known(M.x0, M.P0)
     assert -result.chi == pytest.approx(peer.loglike(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("N", "rate", "path"), [(40, 2, "plain"), (80, 2, "steady"), (80, 1e-3, "steady")]
+)
+def test_many_outputs_hold_the_gain_on_a_short_record(N, rate, path):
+    H, R = np.linspace(0.5, 2, 12)[:, None], np.diag(np.linspace(0.1, 1, 12))
+    model = Model(lambda p: -p.a, None, lambda p: p.a, H, 0, 1, 1, R, {"a": 1})
+    record = Record(np.arange(N), None, model.sim(None, np.arange(N), [rate], seed=0).y)
+    result = compare(model, record, [rate])
+
+    lags, later = abs(record.t[:, None] - record.t), record.t[:, None] + record.t
+    states = rate / 2 * np.exp(-rate * lags) + (1 - rate / 2) * np.exp(-rate * later)
+    density = stats.multivariate_normal(cov=np.kron(states, H @ H.T) + np.kron(np.eye(N), R))
+    assert result.path == path
+    assert -result.chi == pytest.approx(density.logpdf(record.y.T.ravel()), rel=1e-9)
 
 
 @pytest.mark.parametrize(
