@@ -13,18 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from cdkf_tf.kernels.linalg import combine, product, symmetric, transpose
+from cdkf_tf.kernels.linalg import product, symmetric, transpose
 from cdkf_tf.kernels.linear import flow
+from cdkf_tf.kernels.linear.layouts import Layout, LengthsFirst, LengthsLast
 from cdkf_tf.kernels.scan import Step, read, scan, stack_of, write
 from cdkf_tf.kernels.system import Dynamics, Grid, Transition
 from cdkf_tf.runtime.compilation import compiled, in_one_loop, pullback, with_gradient
 
 CHUNK = 128
-"""Lengths are doubled this many at a time, so that one long gap slows only its neighbours."""
+"""At most so many lengths are doubled at a time, so that a long gap slows only its neighbours."""
 MOST_HALVINGS = 128
 
-# With this many states, a chunk this small keeps the loop over chunks one compiled function.
-_SMALL_CHUNKS = {1: 32, 2: 32, 3: 16}
+# Up to so many states, so many lengths lie side by side. XLA would split a larger chunk among
+# threads, which is slower, and with more states a library's product of matrices is as quick.
+_SIDE_BY_SIDE = {8: 64, 16: 32}
 # Most lengths take fewer doublings than this. Room for MOST_HALVINGS would cost more than they do.
 _KEPT = 8
 _POWERS = 2 * flow.DEGREE + 2
@@ -208,16 +210,16 @@ def _table(
     if b.shape[1]:
         C = tf.concat([C, b], 1)
     n, rows = F.shape[0], grid.lengths.shape[0]
-    chunk = min(rows, _SMALL_CHUNKS.get(n, CHUNK))
+    layout, chunk = _chunking(n, rows)
     short = _polynomials(flow.depend_on(F * step, coefficients), C * step, W * step, order)
 
     def of_chunk(state: Any, short: Transition, _: Any, lengths: tf.Tensor) -> Step:
         halvings = halvings_for(tf.reduce_max(lengths) / step)
         tau = lengths / step / 2**halvings
-        powers = _powers(tau[:, None])
-        start = Transition(*(combine(powers, part) for part in short))
+        start = Transition(*layout.polynomials(short, tau))
         turns = tf.cast(tf.where(halvings <= MOST_HALVINGS, halvings, np.float64(0)), tf.int32)
-        return Step(state, emit=repeat(functools.partial(double, order=order), start, turns))
+        end = repeat(functools.partial(double, order=order, layout=layout), start, turns)
+        return Step(state, emit=Transition(*map(layout.stack, end)))
 
     chunks = scan(
         of_chunk,
@@ -260,13 +262,12 @@ def _table_gradient(
     return in_one_loop(gradient, inputs, grid.used)
 
 
-def _powers(tau: tf.Tensor) -> tf.Tensor:
-    """The rising powers of a column, by the binary digits of the exponents."""
-    powers = np.ones(_POWERS)
-    for bit in range(_POWERS.bit_length()):
-        powers = powers * tf.where(np.arange(_POWERS) >> bit & 1 == 1, tau, np.float64(1))
-        tau = tau * tau
-    return powers
+def _chunking(n: int, rows: int) -> tuple[Layout, int]:
+    """How to hold the matrices of n states, and for how many of the lengths at a time."""
+    for most, chunk in _SIDE_BY_SIDE.items():
+        if n <= most and rows >= chunk:
+            return LengthsLast, chunk
+    return LengthsFirst, min(rows, CHUNK)
 
 
 def _polynomials(c: tf.Tensor, C: tf.Tensor, W: tf.Tensor, order: int) -> Transition:
@@ -296,20 +297,21 @@ def _noise_polynomial(c: tf.Tensor, W: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(shifted, 0) / np.maximum(np.arange(_POWERS), 1)[:, None, None]
 
 
-def double(half: Transition, order: int) -> Transition:
+def double(half: Transition, order: int, layout: Layout = LengthsFirst) -> Transition:
     """The Transition over twice the length. It holds Φ - I, so slow modes keep their digits."""
     change, Gamma, Q = half
-    Phi = change + np.eye(change.shape[-1])
+    Phi = change + layout.shared(np.eye(layout.columns(change)))
     early = late = Gamma
-    if order and Gamma.shape[-1]:
+    if order and layout.columns(Gamma):
         # On the two halves the input's power sʲ reads (s / 2)ʲ and ((1 + s) / 2)ʲ.
-        powers, inputs = range(order + 1), np.eye(Gamma.shape[-1] // (order + 1))
-        second = np.kron([[math.comb(j, i) / 2**j for j in powers] for i in powers], inputs)
-        early, late = Gamma * second.diagonal(), product(Gamma, tf.constant(second))
+        powers = range(order + 1)
+        second = np.array([[math.comb(j, i) / 2**j for j in powers] for i in powers])
+        first = second.diagonal().repeat(layout.columns(Gamma) // (order + 1))
+        early, late = Gamma * layout.shared(first[None]), layout.mixed(Gamma, second)
     return Transition(
-        change + product(Phi, change),
-        product(Phi, early) + late,
-        product(Phi, Q, transpose(Phi)) + Q if Q.shape[-1] else Q,
+        change + layout.product(Phi, change),
+        layout.product(Phi, early) + late,
+        layout.product(Phi, Q, layout.transpose(Phi)) + Q if layout.columns(Q) else Q,
     )
 
 
