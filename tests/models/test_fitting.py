@@ -20,6 +20,7 @@ from cdkf_tf import (
     Record,
 )
 from cdkf_tf.engines.linear import points
+from cdkf_tf.support import tasks
 from tests import reference
 from tests.fixtures import GRID, LAG, SCALAR, lag
 
@@ -233,6 +234,20 @@ def test_several_starts_find_the_better_optimum(capsys):
     with ThreadPoolExecutor(2) as executor:
         again = model.fit(SAMPLE, starts=30, seed=0, executor=executor, check=False)
     assert_array_equal(again.start_logliks, fit.start_logliks)
+
+
+@pytest.mark.parametrize(("watched", "delay"), [(True, 0), (True, 1e6), (False, 0)])
+def test_a_long_summary_or_profile_shows_a_bar_to_someone_who_watches(
+    y, watched, delay, monkeypatch, capsys
+):
+    fit = Model(**LAG, th=[0.5, 2]).fit(Record(GRID, U, y), check=False)
+    monkeypatch.setattr(tasks, "is_watched", lambda: watched)
+    monkeypatch.setattr(tasks, "_BAR_DELAY_SECONDS", delay)
+    shown = watched and not delay
+    str(fit)
+    assert ("intervals: " in capsys.readouterr().err) == shown
+    fit.profile(fit.names[0])
+    assert ("profile: " in capsys.readouterr().err) == shown
 
 
 def test_an_interrupted_fit_leaves_the_model_usable(y, monkeypatch):
