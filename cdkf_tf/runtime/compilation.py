@@ -114,6 +114,14 @@ def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor
     return tf.while_loop(lambda turn, _: turn < tf.minimum(positive, 1), body, (0, blank))[1]
 
 
+def stored(*tensors: tf.Tensor) -> list[tf.Tensor]:
+    """Within a kernel, make XLA compute these once and keep them. They must need no gradient.
+
+    It would otherwise repeat cheap ops for every entry that uses their result.
+    """
+    return backend().stored(list(tensors))
+
+
 def with_gradient(function: Callable[[Any], tuple[Any, Callable[[Any], Any]]], inputs: Any) -> Any:
     """`tf.custom_gradient` for nested tuples. `function` returns its outputs and their pullback."""
     tensors = [tf.convert_to_tensor(item) for item in tf.nest.flatten(inputs)]

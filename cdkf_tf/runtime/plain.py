@@ -76,6 +76,11 @@ def tied(inputs: list[tf.Tensor], results: list[tf.Tensor], backward: Backward) 
     return list(copy(*results, *inputs)) if results else []
 
 
+def stored(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
+    """The tensors as they are. The public API has no way to make XLA store them."""
+    return tensors
+
+
 def thaw(program: Any, specs: Any) -> Callable[..., Any]:
     """Refuse what only `quick.py` can read."""
     raise RuntimeError(

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
+from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 from tensorflow.core.framework.function_pb2 import FunctionDef, FunctionDefLibrary
 from tensorflow.core.protobuf.saved_object_graph_pb2 import SavedObjectGraph
 from tensorflow.python import pywrap_tfe
@@ -365,3 +366,8 @@ def _call_options() -> tuple[Any, ...]:
         config.experimental.executor_type = "SINGLE_THREADED_EXECUTOR"
     executor = config.experimental.executor_type
     return "executor_type", executor, "config_proto", config.SerializeToString()
+
+
+def stored(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
+    """The tensors, behind a barrier that XLA fuses nothing across."""
+    return list(gen_xla_ops.xla_optimization_barrier(tensors))

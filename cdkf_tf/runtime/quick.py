@@ -13,6 +13,7 @@ from cdkf_tf.runtime import executables, fingerprints, loading, plain, programs,
 from cdkf_tf.runtime.leftovers import LEFTOVERS
 from cdkf_tf.runtime.plain import Backward, specs_of
 from cdkf_tf.runtime.programs import current_device as current_device
+from cdkf_tf.runtime.programs import stored as stored
 from cdkf_tf.runtime.programs import tied as tied
 from cdkf_tf.support import waiting
 
@@ -161,7 +162,7 @@ def check() -> None:
         return [z, tape.gradient(z, x)]
 
     with apart(), waiting.announcing(False):
-        square = trace(tf.square, specs, jit=True)
+        square = trace(lambda x: tf.square(*stored([x])), specs, jit=True)
         with tracing():
             found = slopes(tf.constant(3.0, tf.float64))
         found += trace(slopes, specs, jit=False).call([np.float64(3)], types, fivefold)

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from cdkf_tf.kernels import linalg
-from cdkf_tf.runtime.compilation import with_gradient
+from cdkf_tf.runtime.compilation import stored, with_gradient
 
 # Each term that is written out lengthens the compilation.
 _MOST_TERMS = 16
@@ -108,6 +108,7 @@ def _powers(tau: tf.Tensor, exponents: np.ndarray) -> tf.Tensor:
 
 def _written_out(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
     """A B term by term, since XLA does not use vector instructions for a reduction here."""
+    A, B = stored(A, B)
     if A.shape[1] > _MOST_TERMS:
         return tf.reduce_sum(A[:, :, None] * B[None], 1)
     return functools.reduce(tf.add, (A[:, k, None] * B[None, k] for k in range(A.shape[1])))

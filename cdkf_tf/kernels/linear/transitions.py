@@ -24,9 +24,9 @@ CHUNK = 128
 """At most so many lengths are doubled at a time, so that a long gap slows only its neighbours."""
 MOST_HALVINGS = 128
 
-# Up to so many states, so many lengths lie side by side. XLA would split a larger chunk among
-# threads, which is slower, and with more states a library's product of matrices is as quick.
-_SIDE_BY_SIDE = {8: 64, 16: 32}
+# So many lengths lie side by side, if there are that many. XLA would split more among threads,
+# which is slower. With more than so many states, a library's product of matrices is as quick.
+_SIDE_BY_SIDE, _FEW_STATES = 64, 16
 # Most lengths take fewer doublings than this. Room for MOST_HALVINGS would cost more than they do.
 _KEPT = 8
 _POWERS = 2 * flow.DEGREE + 2
@@ -264,9 +264,8 @@ def _table_gradient(
 
 def _chunking(n: int, rows: int) -> tuple[Layout, int]:
     """How to hold the matrices of n states, and for how many of the lengths at a time."""
-    for most, chunk in _SIDE_BY_SIDE.items():
-        if n <= most and rows >= chunk:
-            return LengthsLast, chunk
+    if n <= _FEW_STATES and rows >= _SIDE_BY_SIDE:
+        return LengthsLast, _SIDE_BY_SIDE
     return LengthsFirst, min(rows, CHUNK)
 
 
