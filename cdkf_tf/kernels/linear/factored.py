@@ -10,10 +10,11 @@ from cdkf_tf.kernels import diffuse, square_root
 from cdkf_tf.kernels.factor import factor
 from cdkf_tf.kernels.linalg import diagonal, product
 from cdkf_tf.kernels.linear import plain
-from cdkf_tf.kernels.scan import Step, scan
+from cdkf_tf.kernels.scan import Step, read, scan
 from cdkf_tf.kernels.smoother import History
 from cdkf_tf.kernels.square_root import Factored, Noise
 from cdkf_tf.kernels.system import Criterion, Data, Sample, Sensor, Transition
+from cdkf_tf.runtime.compilation import with_gradient
 
 # A variance this far below the largest met is what rounding leaves of zero.
 _SINGULAR = 1e-28
@@ -27,13 +28,17 @@ def run(
     length = data.index.shape[0]
     A0 = diffuse.initial(tf.stop_gradient(table.Phi), sensor.H, diffuse_states)
 
+    index = data.index
+    if length < table.Phi.shape[0]:  # The head of a long record needs few of the rows' factors.
+        table, index = _rows(table, index), None
+
     result = scan(
         functools.partial(step, A0, keep),
         (square_root.start(n, m), tf.zeros((n, 1), tf.float64)),
         data.count,
         shared=(sensor, factor(sensor.R)),
         rows=(table, factor(table.Q)),
-        index=data.index,
+        index=index,
         data=(
             data.samples,
             tf.cast(data.index == 0, tf.float64),
@@ -45,6 +50,16 @@ def run(
     chi, spent = result.total
     criterion = Criterion(chi, *plain.losses(sensor, *peaks), -1, singular_at, spent, frailty)
     return criterion, result.state[0], result.emit
+
+
+def _rows(table: Transition, index: tf.Tensor) -> Transition:
+    """Each step's own row, with a gradient that is dense."""
+
+    def gradient(by_rows: Transition) -> Transition:
+        count = table.Phi.shape[0]
+        return Transition(*(tf.math.unsorted_segment_sum(by, index, count) for by in by_rows))
+
+    return with_gradient(lambda table: (read(table, index), gradient), table)
 
 
 def step(
