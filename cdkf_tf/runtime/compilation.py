@@ -115,11 +115,11 @@ def in_one_loop(function: Callable[[Any], Any], inputs: Any, positive: tf.Tensor
 
 
 def stored(*tensors: tf.Tensor) -> list[tf.Tensor]:
-    """Within a kernel, make XLA compute these once and keep them. They must need no gradient.
+    """Within a kernel, make XLA compute these once and keep them, and the gradient by them too.
 
     It would otherwise repeat cheap ops for every entry that uses their result.
     """
-    return backend().stored(list(tensors))
+    return with_gradient(lambda own: (backend().stored(own), lambda by: stored(*by)), list(tensors))
 
 
 def with_gradient(function: Callable[[Any], tuple[Any, Callable[[Any], Any]]], inputs: Any) -> Any:

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.nonlinear.system import Law
+from cdkf_tf.runtime.compilation import stored
 
 _ROUNDING = 64 * np.finfo(float).eps
 _LEAST_SHARE = 1e-12
@@ -134,6 +135,8 @@ def _root(P: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         column = rest[:, j : j + 1] * weight * (np.arange(n)[:, None] >= j)
         column = tf.where(tf.abs(column) <= bound, column, tf.sign(column) * bound)
         row = residuals[j : j + 1] * weight
+        if n > _UNROLL_UP_TO:  # Each later column would otherwise work this one out again.
+            column, row = stored(column, row)
         rest -= column * transpose(column)
         residuals -= column * row
         columns.append(column)
