@@ -101,6 +101,7 @@ class LinearEngine:
     ) -> Array:
         return states.draw(self.discretisation, batch, values, draws, random)
 
+    @unless_at_limits
     def simulate(
         self, batch: Batch, values: Array, random: np.random.Generator
     ) -> tuple[Array, Array]:

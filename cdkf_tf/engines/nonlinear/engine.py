@@ -95,6 +95,7 @@ class NonlinearEngine:
     ) -> Array:
         return states.draw_states(Course(self.method, batch), values, draws, random)
 
+    @unless_at_limits
     @failures.explained()
     def simulate(
         self, batch: Batch, values: Array, random: np.random.Generator
