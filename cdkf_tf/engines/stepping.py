@@ -68,8 +68,12 @@ class Stepper:
     def admit(self, signals: Signals) -> None:
         """Refuse readings that the model cannot have given."""
 
-    def outcome(self, found: Any, y: Array, signals: Any, index: int) -> Outcome:
-        """Of the sample with this index and these readings. `signals` end with it, if needed."""
+    def seed_after(self, signals: Any, count: int, seed: int) -> int:
+        """The seed of the residuals after `count` samples, of which `signals` are the newest."""
+        return seed
+
+    def outcome(self, found: Any, y: Array, signals: Any, seed: int) -> Outcome:
+        """Of the sample with this seed and these readings. `signals` end with it, if needed."""
         raise NotImplementedError
 
     def moments(self, found: Sequence[Any], signals: Signals) -> Any:

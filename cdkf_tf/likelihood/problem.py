@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import zlib
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,10 @@ class Problem:
         if not self.has_effects:
             return self
         engine: Any = self.engine
-        other, random = copy.copy(self), np.random.default_rng(0)
+        # One seed for all data would shift the innovations of every study of one size alike. The
+        # order of the readings sets studies apart, and neither units nor rounding change it.
+        order = np.argsort(self.batch.y, kind="stable").astype("<i8")
+        other, random = copy.copy(self), np.random.default_rng(zlib.crc32(order.tobytes()))
         drawn = engine.draw_effects(self.batch, self.layout.values(x), 1, random)
         other.layout = self.layout.with_effects(drawn[:, 0])
         return other
@@ -179,7 +183,8 @@ class Problem:
         moments = Moments(np.hstack(mean), np.vstack(cov), np.hstack(y_mean), np.vstack(y_cov))
         is_gaussian = all(part.terms is None for part in parts)
         terms = None if is_gaussian else np.concatenate(list(map(terms_of, parts)))
-        return Filtering(moments, joined_residuals(parts), sum(part.chi for part in parts), terms)
+        residuals = joined_residuals(parts, self.batch)
+        return Filtering(moments, residuals, sum(part.chi for part in parts), terms)
 
     def _likelihood(self) -> Likelihood:
         return self.engine.likelihood(self.batch)

@@ -20,6 +20,7 @@ from cdkf_tf import (
     from_equations,
     monte_carlo,
 )
+from cdkf_tf.results.fit.fit import findings_of
 from tests.likelihood import populations
 from tests.likelihood.populations import LINES, drug, lines
 
@@ -187,6 +188,31 @@ def test_values_of_each_records_own_beside_an_effect():
     loglik, gradient = from_equations(text, th=th).loglik_and_grad(records, x)
     assert loglik == pytest.approx(exact(x), abs=1e-7)
     assert gradient == pytest.approx(optimize.approx_fprime(x, exact), abs=1e-4)
+
+
+@pytest.mark.parametrize("subjects", [5, 8])
+def test_the_drawn_effects_do_not_shift_every_study_alike(subjects):
+    random = np.random.default_rng(0)
+    fit = levels().fixing({"mu": 0, "tau": 1}).fit(groups(random.normal(size=(200, 4))))
+    sd, findings = fit.params["sd"], findings_of(fit)
+
+    def z():
+        y = random.normal(size=(subjects, 1)) + sd * random.normal(size=(subjects, 2))
+        return findings.innovations(groups(y))[1].sum() / np.sqrt(y.size)
+
+    assert stats.kstest([z() for _ in range(200)], "norm").pvalue > 1e-4
+
+
+def test_the_predictive_check_stops_at_a_limit():
+    random, limit = np.random.default_rng(0), -0.5
+    y = random.normal(size=(30, 1)) + random.normal(size=(30, 4))
+    records = [Record(range(4), None, np.maximum(row, limit), below=row < limit) for row in y]
+    fit = levels().fit(records)
+    (ax,) = fit.plot_predictive(bins=2, quantiles=[0.1, 0.7], simulations=20).axes
+    low, high = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)
+    assert low == pytest.approx(limit)
+    spread = np.hypot(fit.params["tau"], fit.params["sd"])
+    assert limit < high.min() < stats.norm.ppf(0.7, fit.params["mu"], spread) < high.max()
 
 
 def test_the_plots():

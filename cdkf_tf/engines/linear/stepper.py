@@ -64,5 +64,5 @@ class LinearStepper(Stepper):
         cause, time = _SINGULAR if report.cause else OVERFLOW, rows[int(report.failed), 0]
         return self._structure.undefined(cause.format(f"t = {time:.15g}"), self._values)
 
-    def outcome(self, found: Any, y: Array, signals: Any, index: int) -> Outcome:
+    def outcome(self, found: Any, y: Array, signals: Any, seed: int) -> Outcome:
         return Outcome(*found)

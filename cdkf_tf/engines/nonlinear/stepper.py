@@ -44,7 +44,7 @@ class NonlinearStepper(Stepper):
         course = changed(self._course, batch=batch, steps=steps)
         return failures.cause(course, self._values, progress)
 
-    def outcome(self, found: Any, y: Array, signals: Any, index: int) -> Outcome:
+    def outcome(self, found: Any, y: Array, signals: Any, seed: int) -> Outcome:
         mean, B = found.expected.mean[:, 0], found.expected.B
         seen, white = ~np.isnan(y), np.full(y.size, np.nan)
         white[seen] = np.linalg.solve(np.linalg.cholesky(B[seen][:, seen]), (y - mean)[seen])

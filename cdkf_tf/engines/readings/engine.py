@@ -12,7 +12,8 @@ from cdkf_tf.engines.linear.ahead import with_unknown
 from cdkf_tf.engines.protocol import Filtering, Information, Likelihood, Moments, Remark, Total
 from cdkf_tf.engines.readings import samples, trail
 from cdkf_tf.engines.readings.motions import Motion, motion_of
-from cdkf_tf.engines.readings.predictive import Predictive, quantile_residuals
+from cdkf_tf.engines.readings.predictive import Predictive
+from cdkf_tf.engines.readings.residuals import quantile_residuals, seeds_of
 from cdkf_tf.engines.readings.steppers import stepper_of
 from cdkf_tf.engines.readings.trail import Beliefs, Trail
 from cdkf_tf.engines.stepping import Stepper
@@ -50,12 +51,16 @@ def with_readings(engine: Any, readings: Any) -> Any:
     return ReadingsEngine(engine, readings)
 
 
-def joined_residuals(parts: Sequence[Filtering]) -> Array:
-    """Those of several records, end to end. Their random parts are drawn anew, as one set."""
-    own = [part.moments for part in parts]
-    if not all(isinstance(one, Foreseen) for one in own):
-        return np.hstack([part.standardized for part in parts])
-    return quantile_residuals(np.concatenate([vars(one)["chances"] for one in own], -1))
+def joined_residuals(parts: Sequence[Filtering], batch: Batch) -> Array:
+    """Those of a batch's records, end to end. Their random parts are drawn anew, as one set."""
+    residuals = [part.standardized for part in parts]
+    drawn = {i: part.moments for i, part in enumerate(parts) if isinstance(part.moments, Foreseen)}
+    if drawn:
+        seeds = seeds_of(next(iter(drawn.values())).predictive.outputs, batch)
+        for i, moments in drawn.items():
+            own = seeds[batch.starts[i] : batch.starts[i] + batch.sizes[i]]
+            residuals[i] = quantile_residuals(moments.chances, own)
+    return np.hstack(residuals)
 
 
 def unwrapped(engine: Any) -> Any:
@@ -144,10 +149,11 @@ class ReadingsEngine:
         return Information(matrix, matrix.diagonal().copy())
 
     def filter(self, batch: Batch, values: Array) -> Filtering:
-        return self.filtering(batch, self.motion.trail(batch, values), values)
+        found = self.motion.trail(batch, values)
+        return self.filtering(batch, found, values, seeds_of(self.motion.readings.outputs, batch))
 
-    def filtering(self, batch: Batch, found: Trail, values: Array, earlier: int = 0) -> Filtering:
-        """The results of a pass over samples that may follow so many `earlier` ones."""
+    def filtering(self, batch: Batch, found: Trail, values: Array, seeds: list[int]) -> Filtering:
+        """The results of a pass, with each sample's seed for its residuals."""
         where = found.steps.step_of
         prior, (means, covs) = found.prior.at(where), (part[where] for part in found.before)
         signals = Beliefs.proper(means[:, 0], covs[:, 0])
@@ -169,7 +175,7 @@ class ReadingsEngine:
             moments.chances[:, j, read] = below, mass, above
         terms = -np.nansum(at, 0)
         return Filtering(
-            moments, quantile_residuals(moments.chances, earlier), float(terms.sum()), terms
+            moments, quantile_residuals(moments.chances, seeds), float(terms.sum()), terms
         )
 
     def smooth(self, batch: Batch, values: Array) -> Moments:

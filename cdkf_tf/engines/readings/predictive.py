@@ -151,23 +151,3 @@ def _root(function: Callable[..., Array], ends: Array, heights: Array, is_whole:
         if not is_whole:
             ends[:, own[np.abs(height) < _NEAR]] = y[np.abs(height) < _NEAR]
     return high + 0  # Which is never -0.
-
-
-def quantile_residuals(chances: Array, earlier: int = 0) -> Array:
-    """Standard normal if the model is right (Dunn and Smyth, 1996).
-
-    `chances` stacks the log chances of lying below each reading, at it and above it. Within what
-    lies at it, as for a count or past a limit, the place is drawn from a fixed seed, which has
-    already served so many `earlier` samples.
-    """
-    from scipy.special import ndtri_exp
-
-    below, at, above = chances
-    random = np.random.Generator(np.random.PCG64(0).advance(earlier * len(at)))
-    share = random.random(at.shape[::-1]).T
-    with np.errstate(all="ignore"):
-        lower = np.logaddexp(below, at + np.log(share))
-        upper = np.logaddexp(above, at + np.log1p(-share))
-        # Below this a chance underflows.
-        size = -ndtri_exp(np.maximum(np.minimum(lower, upper), np.log(np.finfo(float).tiny)))
-        return np.where(lower < upper, -size, size)

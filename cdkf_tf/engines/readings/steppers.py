@@ -16,6 +16,7 @@ from cdkf_tf.engines.nonlinear.stepper import NonlinearStepper
 from cdkf_tf.engines.protocol import Filtering, Moments
 from cdkf_tf.engines.readings import samples
 from cdkf_tf.engines.readings.linear import LinearMotion, beliefs_of
+from cdkf_tf.engines.readings.residuals import seeds_of
 from cdkf_tf.engines.readings.trail import Beliefs, Trail
 from cdkf_tf.engines.stepping import Outcome, Stepper, padded
 from cdkf_tf.kernels.readings import linear, stepping
@@ -46,13 +47,18 @@ class _Matched(Stepper):
         """From a stack of what was found. It has only what a filter's results need."""
         raise NotImplementedError
 
-    def _filtering(self, found: Sequence[Any], signals: Signals, index: int) -> Filtering:
+    def _filtering(self, found: Sequence[Any], signals: Signals, seed: int) -> Filtering:
         stacked = tf.nest.map_structure(lambda *parts: np.stack(parts), *padded(found, signals))
         batch = Batch([replace(signals, function=None, pieces=())])
-        return self._engine.filtering(batch, self._trail(batch, stacked), self._values, index)
+        trail = self._trail(batch, stacked)
+        return self._engine.filtering(batch, trail, self._values, [seed] * signals.t.size)
 
-    def outcome(self, found: Any, y: Array, signals: Any, index: int) -> Outcome:
-        whole = self._filtering([found], signals, index + 1 - signals.t.size)
+    def seed_after(self, signals: Any, count: int, seed: int) -> int:
+        outputs = self._engine.motion.readings.outputs
+        return seeds_of(outputs, Batch([signals]), count - signals.t.size, seed)[-1]
+
+    def outcome(self, found: Any, y: Array, signals: Any, seed: int) -> Outcome:
+        whole = self._filtering([found], signals, seed)
         mean, cov, y_mean, y_cov = whole.moments
         return Outcome(mean[:, -1], cov[-1], y_mean[:, -1], y_cov[-1], whole.standardized[:, -1])
 

@@ -14,7 +14,8 @@ import numpy as np
 from cdkf_tf.data.batch import Batch
 from cdkf_tf.data.signals import Signals
 from cdkf_tf.engines.protocol import Filtering, Moments
-from cdkf_tf.engines.readings.predictive import Predictive, joined, quantile_residuals
+from cdkf_tf.engines.readings.predictive import Predictive, joined
+from cdkf_tf.engines.readings.residuals import quantile_residuals, seeds_of
 from cdkf_tf.engines.wide.passes import motion_for
 from cdkf_tf.likelihood.effects.integral import nodes_of
 from cdkf_tf.likelihood.effects.modes import Modes
@@ -161,7 +162,9 @@ def filter_record(engine: Any, batch: Batch, values: Array) -> Filtering:
         engine, batch, values, lambda row: engine.inner.filter(batch, row).moments, (0, 1)
     )
     if moments.chances is not None:
-        return Filtering(moments, quantile_residuals(moments.chances), float(terms.sum()), terms)
+        seeds = seeds_of(moments.predictives[0].outputs, batch)
+        residuals = quantile_residuals(moments.chances, seeds)
+        return Filtering(moments, residuals, float(terms.sum()), terms)
     seen = np.isfinite(batch.y.T) & np.isfinite(np.einsum("kii->ki", moments.y_cov))
     cov = np.where(seen[:, :, None] & seen[:, None, :], moments.y_cov, np.eye(batch.m))
     innovations = np.where(seen, (batch.y - moments.y_mean).T, 0)[..., None]

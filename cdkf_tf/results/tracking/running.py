@@ -35,6 +35,8 @@ class Position(NamedTuple):
     samples: int = 0
     interval: float = 0.0
     """The last that had any length."""
+    seed: int = 0
+    """Of the last sample's quantile residuals."""
 
 
 class Running:
@@ -83,7 +85,8 @@ class Running:
         if signals is not None:
             stepper.admit(signals)
         state, chi, found = stepper(at.state, rows)
-        outcome = stepper.outcome(found, reading.y, signals, at.samples)
+        at = at._replace(seed=stepper.seed_after(signals, at.samples + 1, at.seed))
+        outcome = stepper.outcome(found, reading.y, signals, at.seed)
         return self._moved(at, state, outcome, chi, t, inputs, 1), outcome, -chi
 
     def through(self, signals: Signals, limits: bool) -> Position:
@@ -96,8 +99,9 @@ class Running:
         stepper = self.stepper(at.limits, bool(signals.pieces))
         stepper.admit(signals)
         state, chi, found = stepper(at.state, steps.rows_of(Batch([signals]), self._delays)[0])
+        at = at._replace(seed=stepper.seed_after(signals, t.size, at.seed))
         last = Reading(signals.y[:, -1])
-        outcome = stepper.outcome(found, last.y, self._ending(t, u, last), t.size - 1)
+        outcome = stepper.outcome(found, last.y, self._ending(t, u, last), at.seed)
         return self._moved(at, state, outcome, chi, t, u, t.size)
 
     def forecast(self, at: Position, times: Array, u: Any) -> tuple[Signals, Moments]:
@@ -143,4 +147,5 @@ class Running:
             at.loglik - chi,
             at.samples + new,
             float(t[-1] - t[-2]) if t.size > 1 and t[-1] > t[-2] else at.interval,
+            at.seed,
         )

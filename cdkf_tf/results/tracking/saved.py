@@ -94,6 +94,7 @@ def _from_content(content: dict[str, Any]) -> _Saved:
         entry(content, "loglik", float),
         count,
         entry(content, "interval", float),
+        as_count(content.get("seed", 0), "seed", 0) % 2**32,
     )
     state = {key: entry(content["state"], key, np.ndarray) for key in entry(content, "state", dict)}
     values = array(content, "values", len(names))

@@ -51,6 +51,18 @@ def test_quantile_residuals_are_standard_normal_and_repeat():
     np.testing.assert_array_equal(model.filter(limited).standardized, white)
 
 
+@pytest.mark.parametrize("size", [30, 50])
+def test_records_of_one_length_do_not_share_their_random_parts(size):
+    """Where most counts are 0, those parts are most of the residuals."""
+    model = from_equations("dx = 0 * dt\nx(0) = a\ny ~ poisson(exp(x))", th={"a": np.log(0.4)})
+    counts = np.random.default_rng(0).poisson(0.4, (300, size))
+    white = [model.filter(Record(range(size), None, y)).standardized[0] for y in counts]
+    assert stats.kstest(np.sum(white, 1) / np.sqrt(size), "norm").pvalue > 1e-4
+    # Late in the records, a count of 0 falls anywhere within its own chance.
+    late = stats.norm.cdf(np.array(white)[counts[:, -1] == 0, -1]) / np.exp(-0.4)
+    assert stats.kstest(late, "uniform").pvalue > 1e-4
+
+
 def test_a_forecast_has_the_quantiles_and_moments_of_a_count():
     fit, record = fitted()
     ahead = pickle.loads(pickle.dumps(fit.model.forecast(record, [190, 195], [1, 1])))
