@@ -9,8 +9,8 @@ import tensorflow as tf
 from cdkf_tf.kernels.kalman import LOG_2PI
 from cdkf_tf.kernels.linalg import diagonal, product, transpose
 from cdkf_tf.kernels.readings import quadrature
-from cdkf_tf.kernels.readings.family import NEVER, ONE, ZERO, Notes
-from cdkf_tf.kernels.readings.outputs import Output, Seen, Setting, arguments_of, log_chance
+from cdkf_tf.kernels.readings.family import NEVER, ONE, ZERO, Family, Notes
+from cdkf_tf.kernels.readings.outputs import Output, Seen, Setting, arguments_of
 
 # Each feature gets this share of the variance with which a reading tells it. That changes ln L in
 # the thirteenth digit, and gives its derivative by a variance of zero to about three.
@@ -92,7 +92,7 @@ def _by_quadrature(
     # The integral does not depend on where its nodes lie, so they carry no gradient.
     z, lengths = map(tf.stop_gradient, lay_out())
     first = [tf.stop_gradient(one) for one in arguments(z)]
-    held = log_chance(family, seen, first) + tf.zeros_like(z)
+    held = _log_chances(family, seen, first) + tf.zeros_like(z)
     sound = tf.math.is_finite(held + sum(first))
     score = tf.where(sound, held - prior * tf.square(z), NEVER)
     best = score == tf.reduce_max(score)
@@ -104,7 +104,8 @@ def _by_quadrature(
     def moved(nodes: tf.Tensor) -> tf.Tensor:
         return tf.where(sound, nodes, tf.reduce_sum(tf.where(best, nodes, ZERO), (-2, -1), True))
 
-    logs = log_chance(family, seen, arguments(moved(z), moved(feet[:, :, None]) if d > 1 else feet))
+    safe = arguments(moved(z), moved(feet[:, :, None]) if d > 1 else feet)
+    logs = _log_chances(family, seen, safe)
     logs = tf.where(sound, logs, tf.where(tf.math.is_finite(held), held, NEVER))
     logs -= prior * tf.square(z)
     top = tf.stop_gradient(tf.reduce_max(logs))
@@ -114,6 +115,17 @@ def _by_quadrature(
     means, cov = _moments(points, weights / total)
     cov += product(W * transpose(jitter), transpose(W))
     return Match(top + tf.math.log(total) - LOG_2PI / 2, W, ONE, means, cov)
+
+
+def _log_chances(family: Family, seen: Seen, arguments: list[tf.Tensor]) -> tf.Tensor:
+    """`outputs.log_chance` at many nodes, where a tail costs too much to be worked out in vain."""
+    if seen.side is None:
+        return family.log_density(seen.y, *arguments)
+    return tf.cond(
+        seen.side == 0,
+        lambda: family.log_density(seen.y, *arguments),
+        lambda: family.log_tail(seen.y, seen.side, *arguments),
+    )
 
 
 def _moments(points: Sequence[tf.Tensor], weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
