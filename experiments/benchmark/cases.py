@@ -89,6 +89,7 @@ CASES = {
     "missing-4x1": Case("calls", Shape(4, 1, 10_000, missing=0.1), _QUICK),
     "small": Case("calls", Shape(2, 2, 100), (*ALL, EXACT)),
     "irregular": Case("calls", Shape(2, 2, 10_000, irregular=True), (*_QUICK, EXACT)),
+    "irregular-6x2": Case("calls", Shape(6, 2, 10_000, irregular=True), _QUICK),
     "records": Case("calls", Shape(2, 2, 5, missing=0.1, records=2000), _QUICK),
     "wide": Case("calls", Shape(30, 5, 1000), _QUICK, cold=True),
     "input": Case("calls", Shape(4, 1, 10_000, r=1), _QUICK),
