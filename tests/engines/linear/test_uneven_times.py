@@ -35,3 +35,26 @@ def test_against_the_joint_gaussian(n, r, hold):
     value, gradient = model.loglik_and_grad(Record(t, u, y, hold))
     assert value == pytest.approx(exact(th), rel=1e-10)
     assert_allclose(gradient, reference.derivative(exact, th), rtol=1e-6)
+
+
+def test_a_diffuse_start_whose_head_has_fewer_samples_than_there_are_intervals():
+    rng, th = np.random.default_rng(0), np.array([0.4, 0.7, 0.3])
+    spec = {
+        "F": lambda th: [[0, 1], [0, -th[0]]],
+        "C": lambda th: [[0], [th[1]]],
+        "G": np.eye(2),
+        "H": [[1, 0]],
+        "x0_mean": 0,
+        "x0_cov": "diffuse",
+        "w_cov": lambda th: th[2],
+        "v_cov": 0.1,
+    }
+    t = np.cumsum(rng.uniform(0.1, 1, 340))
+    u, y = rng.normal(size=(2, t.size))
+
+    def exact(th):
+        return reference.loglik(reference.matrices(spec, th), t, u, y)
+
+    value, gradient = Model(**spec, th=th, solver="exact").loglik_and_grad(Record(t, u, y))
+    assert value == pytest.approx(exact(th), rel=1e-9)
+    assert_allclose(gradient, reference.derivative(exact, th), rtol=1e-6)
