@@ -17,7 +17,7 @@ from cdkf_tf.kernels.nonlinear.solver import Equations
 from cdkf_tf.kernels.nonlinear.system import TIME_ROUNDING, Belief, Event, Interval, Laws, Reading
 from cdkf_tf.kernels.readings import update as matched
 from cdkf_tf.kernels.readings.outputs import Setting
-from cdkf_tf.runtime.compilation import with_gradient
+from cdkf_tf.runtime.compilation import stored, with_gradient
 
 _ZERO, _NAN = np.float64(0), np.float64(np.nan)
 # A state that is this small beside the terms that feed it may be nothing but their rounding.
@@ -283,22 +283,14 @@ def _spreading(F: tf.Tensor, P: tf.Tensor) -> tf.Tensor:
         F, P = inputs
 
         def backward(by_rate: tf.Tensor) -> tuple[tf.Tensor, ...]:
-            by_FP = _stored_sum(by_rate, transpose(by_rate))
+            (by_FP,) = stored(by_rate + transpose(by_rate))
             return product(by_FP, P), product(transpose(F), by_FP)
 
         FP = product(F, P)
-        return _stored_sum(FP, transpose(FP)), backward
+        # An op that repeated this sum, with its transpose, could not use vector instructions.
+        return stored(FP + transpose(FP))[0], backward
 
     return with_gradient(with_pullback, (F, P))
-
-
-def _stored_sum(A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
-    """A + B, as a reduction, whose result XLA stores.
-
-    It would repeat a plain sum within each op that uses it, and with a transpose among the terms
-    that op could no longer use vector instructions.
-    """
-    return tf.reduce_sum(tf.where([[[True]], [[False]]], A, B), 0)
 
 
 def masked(expected: Prediction, reading: Reading) -> Prediction:

@@ -118,7 +118,10 @@ def _by_quadrature(
 
 
 def _log_chances(family: Family, seen: Seen, arguments: list[tf.Tensor]) -> tf.Tensor:
-    """`outputs.log_chance` at many nodes, where a tail costs too much to be worked out in vain."""
+    """`outputs.log_chance` at many nodes, where a tail costs too much to be worked out in vain.
+
+    That one cannot branch, as `engines/wide` runs it on many readings side by side.
+    """
     if seen.side is None:
         return family.log_density(seen.y, *arguments)
     return tf.cond(
